@@ -1,0 +1,224 @@
+"""Factorisations and direct solvers under the t-product."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._checks import Array, as_tensor, check_system
+from ._slices import adjoint, least_squares, rank_cutoff, ridge_filter
+from ._transform import Basis, Transform
+
+
+class TensorSVD(NamedTuple):
+    """The factors of ``A = U * S * t_transpose(V)``."""
+
+    U: Array
+    S: Array
+    V: Array
+
+
+def t_svd(
+    A: ArrayLike, *, full_matrices: bool = False, basis: Basis = "fft"
+) -> TensorSVD:
+    """Factor a tensor as ``U * S * t_transpose(V)``.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        A real or complex tensor. The factors of a real one are real.
+    full_matrices : bool, default=False
+        Make U and V square. By default they have min(n1, n2) columns.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        See :func:`t_product`.
+
+    Returns
+    -------
+    namedtuple
+        ``U`` and ``V``, with orthonormal columns, and ``S``, with diagonal slices.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktkaczmarz.algebra import t_product, t_svd, t_transpose
+    >>> A = np.random.default_rng(0).normal(size=(4, 2, 3))
+    >>> U, S, V = t_svd(A)
+    >>> np.allclose(t_product(t_product(U, S), t_transpose(V)), A)
+    True
+    """
+    A = as_tensor(A, "A")
+    transform = Transform.of(basis, A)
+    factors = []
+    for matrix, is_real in zip(transform.to_slices(A), transform.is_real, strict=True):
+        # A complex SVD may give a real slice complex phases, which irfft would drop.
+        U, s, Vh = np.linalg.svd(matrix.real if is_real else matrix, full_matrices)
+        S = np.zeros((U.shape[1], len(Vh)), matrix.dtype)
+        np.fill_diagonal(S, s)
+        factors.append((U, S, adjoint(Vh)))
+    return TensorSVD(
+        *(transform.from_slices(np.stack(f)) for f in zip(*factors, strict=True))
+    )
+
+
+def t_pinv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
+    """Return the Moore-Penrose pseudoinverse under the t-product.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        A real or complex tensor of any rank.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        See :func:`t_product`.
+
+    Returns
+    -------
+    ndarray of shape (n2, n1, n3)
+        The pseudoinverse.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.algebra import t_pinv
+    >>> t_pinv([[[1, 1]]])
+    array([[[0.25, 0.25]]])
+    """
+    return _invert(as_tensor(A, "A"), basis, need_full_rank=False)
+
+
+def t_inv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
+    """Return the inverse under the t-product.
+
+    Parameters
+    ----------
+    A : array-like of shape (n, n, n3)
+        A real or complex tensor.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        See :func:`t_product`.
+
+    Returns
+    -------
+    ndarray of shape (n, n, n3)
+        The inverse.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `A` is singular at some frequency.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.algebra import t_inv
+    >>> t_inv([[[3, 1]]])
+    array([[[ 0.375, -0.125]]])
+    """
+    A = as_tensor(A, "A")
+    if A.shape[0] != A.shape[1]:
+        raise ValueError(f"A must have square slices, got shape {A.shape}. Use t_pinv.")
+    return _invert(A, basis, need_full_rank=True)
+
+
+def _invert(A: Array, basis: Basis, need_full_rank: bool) -> Array:
+    transform = Transform.of(basis, A)
+    U, s, Vh = np.linalg.svd(transform.to_slices(A), full_matrices=False)
+    inverse = ridge_filter(s, 0.0, max(A.shape))
+    if need_full_rank and not inverse.all():
+        raise np.linalg.LinAlgError(
+            f"A is singular at frequency {np.argmin(inverse[:, -1])}. Use t_pinv."
+        )
+    return transform.from_slices(adjoint(Vh) @ (inverse[..., None] * adjoint(U)))
+
+
+def t_lstsq(
+    A: ArrayLike, B: ArrayLike, alpha: ArrayLike = 0, *, basis: Basis = "fft"
+) -> Array:
+    """Minimise ``‖A * X - B‖² + alpha ‖X‖²`` directly.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        System tensor, real or complex, of any rank.
+    B : array-like of shape (n1, n4, n3)
+        Right-hand side.
+    alpha : float or array-like of shape (n3,), default=0
+        Ridge penalty, or one for each frequency.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        See :func:`t_product`.
+
+    Returns
+    -------
+    ndarray of shape (n2, n4, n3)
+        The minimiser of least norm.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.algebra import t_lstsq
+    >>> t_lstsq([[[1, 0]], [[1, 0]]], [[[0, 2]], [[1, 4]]])
+    array([[[0.5, 3. ]]])
+    """
+    transform, A_hat, B_hat = _transform_system(A, B, basis)
+    penalty = transform.per_frequency(alpha, "alpha")
+    size = max(*A_hat.shape[1:], transform.n3)
+    return transform.from_slices(least_squares(A_hat, B_hat, penalty, size))
+
+
+def t_tls(A: ArrayLike, B: ArrayLike, *, basis: Basis = "fft") -> Array:
+    """Solve ``A * X ≈ B`` by total least squares.
+
+    It finds the smallest joint change to `A` and `B` that makes the system
+    consistent, which suits noise of equal size on both. For unequal noise, multiply
+    `B` by delta_A / delta_B first and divide the result by the same factor.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        System tensor, of full column rank at each frequency that is not empty.
+    B : array-like of shape (n1, n4, n3)
+        Right-hand side.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        See :func:`t_product`.
+
+    Returns
+    -------
+    ndarray of shape (n2, n4, n3)
+        The solution, zero at the frequencies where `A` is empty.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If there is no unique solution.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.algebra import t_tls
+    >>> t_tls([[[2]], [[1]]], [[[1]], [[2]]])  # least squares gives 0.8
+    array([[[1.]]])
+    """
+    transform, A_hat, B_hat = _transform_system(A, B, basis)
+    n1, n2 = A_hat.shape[1:]
+    if n1 < n2:
+        raise ValueError(
+            f"t_tls needs at least as many rows as columns, but A has {n1} rows and "
+            f"{n2} columns. Use t_lstsq."
+        )
+    size = max(n1, transform.n3)
+    s = np.linalg.svd(A_hat, compute_uv=False)
+    cutoff = rank_cutoff(s, size)
+    X_hat = np.zeros((len(s), n2, B_hat.shape[2]), np.result_type(A_hat, B_hat))
+    for k in np.flatnonzero(s[:, 0] > cutoff):
+        joint = np.hstack([A_hat[k], B_hat[k]])
+        signal = np.linalg.svd(joint, full_matrices=False).Vh[:n2]
+        if s[k, -1] <= cutoff or np.linalg.matrix_rank(signal[:, :n2]) < n2:
+            raise np.linalg.LinAlgError(
+                f"Total least squares has no unique solution at frequency {k}: A is "
+                "rank deficient there, or unrelated to B. Use t_lstsq."
+            )
+        X_hat[k] = np.linalg.solve(signal[:, :n2], signal[:, n2:])
+    return transform.from_slices(X_hat)
+
+
+def _transform_system(
+    A: ArrayLike, B: ArrayLike, basis: Basis
+) -> tuple[Transform, Array, Array]:
+    A, B = as_tensor(A, "A"), as_tensor(B, "B")
+    check_system(A, B)
+    transform = Transform.of(basis, A, B)
+    return transform, transform.to_slices(A), transform.to_slices(B)
