@@ -1,0 +1,1 @@
+"""The row-action solver. Its only public name is :func:`sktkaczmarz.solve`."""

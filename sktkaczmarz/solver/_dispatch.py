@@ -1,0 +1,139 @@
+"""Hands blocks of steps to the kernel, in tiles shared among threads."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra._checks import Array
+from ._kernel import step_tiles
+from ._planes import Planes
+from ._spectrum import Rows
+from ._threads import Threads
+
+_NO_1D, _NO_2D, _NO_3D = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+NO_MARKS = np.empty(0, np.int64)
+NO_TARGETS = Rows(_NO_3D, NO_MARKS)
+
+# The columns of one tile stay in the first-level cache for a whole block of steps.
+_TILE_NUMBERS = 2560
+# What one call of a short inner loop costs, in multiply-adds.
+LOOP_OVERHEAD = 60
+
+
+class Slack(NamedTuple):
+    """The ridge terms: a value for each row, the rows in use, and their penalties."""
+
+    values: Array = _NO_3D
+    rows: Array = NO_MARKS
+    penalty: Array = _NO_2D
+
+
+class Pull(NamedTuple):
+    """What each step does besides its row: x <- keep * x + drift."""
+
+    keep: Array = _NO_1D
+    drift: Array = _NO_3D
+
+
+NO_SLACK, NO_PULL = Slack(), Pull()
+
+
+def step_cost(planes: Planes, n2: int, n_columns: int) -> int:
+    """Estimate one step in multiply-adds. Limits use it so as not to read a clock."""
+    per_column = n2 * int(np.sum(planes.width**2)) + LOOP_OVERHEAD * planes.n_freq
+    return n_columns * per_column
+
+
+class Dispatcher:
+    """Runs the kernel on iterates of one shape, at the frequencies still active."""
+
+    def __init__(
+        self,
+        planes: Planes,
+        shape: tuple[int, ...],
+        threads: Threads,
+        span: int,
+        active: Array | None = None,
+    ) -> None:
+        self._planes, self._threads, self._span = planes, threads, span
+        self._n_columns, _, self._n2 = shape
+        self.cost = step_cost(planes, span, self._n_columns)
+        self._frequencies = (
+            np.arange(planes.n_freq) if active is None else np.flatnonzero(active)
+        )
+        self._groups: dict[int, list[Array]] = {}
+
+    def _tile_groups(self, n_groups: int) -> list[Array]:
+        if n_groups not in self._groups:
+            k, n_columns = self._frequencies, self._n_columns
+            per_tile = max(1, _TILE_NUMBERS // (2 * self._n2))
+            if 4 * self._span < self._n2:  # For a band, finding the row is the cost.
+                per_tile = max(per_tile, 16)
+            if n_groups > 1 and len(k) < 8 * n_groups:
+                per_tile = min(per_tile, -(-n_columns // (2 * n_groups)))
+            starts = np.arange(0, n_columns, per_tile)
+            tiles = np.empty((len(k), len(starts), 5), np.int64)
+            tiles[..., 0] = k[:, None]
+            tiles[..., 1] = self._planes.first[k, None]
+            tiles[..., 2] = self._planes.width[k, None]
+            tiles[..., 3] = starts
+            tiles[..., 4] = np.minimum(starts + per_tile, n_columns)
+            self._groups[n_groups] = self._balance(tiles.reshape(-1, 5), n_groups)
+        return self._groups[n_groups]
+
+    def _balance(self, tiles: Array, n_groups: int) -> list[Array]:
+        if n_groups == 1 or len(tiles) <= 1:
+            return [tiles]
+        cost = (tiles[:, 4] - tiles[:, 3]) * (
+            self._span * tiles[:, 2] ** 2 + LOOP_OVERHEAD
+        )
+        middle = (np.cumsum(cost) - cost / 2) / cost.sum()
+        cuts = np.searchsorted(middle, np.arange(1, n_groups) / n_groups)
+        return [group for group in np.split(tiles, cuts) if len(group)]
+
+    def run(
+        self,
+        A: Rows,
+        B: Rows,
+        gain: Array,
+        weight: Array,
+        x: Array,
+        *,
+        out: Array | None = None,
+        slack: Slack = NO_SLACK,
+        pull: Pull = NO_PULL,
+        total: Array | None = None,
+        marks: Array = NO_MARKS,
+        snapshots: Array = _NO_3D,
+    ) -> Array:
+        """Run the steps. Return weighted squared residuals (columns, frequencies)."""
+        x_flat = _flat(x)
+        out_flat = x_flat if out is None else _flat(out)
+        total_flat = _NO_2D if total is None else _flat(total)
+        # Read-only views give callers' frozen arrays the same compiled signature.
+        A_flat, targets = _frozen(_flat(A.planes)), _frozen(B.planes)
+        prefetch_span = 512 if A_flat.nbytes > 2**22 and not len(A.support) else 0
+        snapshots = snapshots.reshape(*snapshots.shape[:2], x_flat.shape[1])
+
+        def work(tiles: Array) -> Array:
+            squares = np.zeros((self._n_columns, self._planes.n_freq))
+            step_tiles(
+                *(tiles, self._n2, A_flat, A.at, A.support, prefetch_span),
+                *(targets, B.at, gain, x_flat, out_flat, weight, squares, *slack),
+                *(pull.keep, _flat(pull.drift), total_flat, marks, snapshots),
+            )
+            return squares
+
+        n_groups = self._threads.shares(self.cost * len(A.at))
+        first, *others = self._threads.map(work, self._tile_groups(n_groups))
+        return sum(others, first)
+
+
+def _flat(array: Array) -> Array:
+    return array.reshape(len(array), array.shape[1] * array.shape[2])
+
+
+def _frozen(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

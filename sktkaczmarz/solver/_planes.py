@@ -1,0 +1,90 @@
+"""The layout that the kernel works in: real planes, with channels innermost."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..algebra._checks import Array
+from ..algebra._transform import Transform
+
+# Up to this n3, one small matrix product beats an FFT followed by a transpose.
+_LONGEST_MATRIX_TRANSFORM = 64
+
+
+class Planes:
+    """Maps tensors (m, n, n3) to real arrays (m, planes, n) and back.
+
+    A real frequency takes one plane and a complex one two, real part first, so the
+    planes of a tensor hold exactly as many numbers as the tensor.
+    """
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform = transform
+        self.n_freq = transform.n_freq
+        self.width = np.where(transform.is_real, 1, 2)
+        self.first = np.cumsum(self.width) - self.width
+        self.frequency = np.repeat(np.arange(self.n_freq), self.width)
+        self.count = len(self.frequency)
+        self.parseval = transform.parseval[self.frequency]
+        is_imaginary = np.arange(self.count) - self.first[self.frequency]
+        self._interleaved = 2 * self.frequency + is_imaginary
+
+    @cached_property
+    def _matrix(self) -> Array | None:
+        n3 = self.transform.n3
+        if self.transform.is_complex or n3 > _LONGEST_MATRIX_TRANSFORM:
+            return None
+        return np.ascontiguousarray(self._take(self.transform.forward(np.eye(n3))).T)
+
+    def _take(self, spectrum: Array) -> Array:
+        if not np.iscomplexobj(spectrum) and not self.transform.is_complex:
+            return spectrum
+        parts = np.ascontiguousarray(spectrum, np.complex128).view(np.float64)
+        return parts[..., self._interleaved]
+
+    def split(self, tensor: Array, out: Array | None = None) -> Array:
+        """Transform a tensor into planes, computing in double precision."""
+        tensor = tensor.astype(
+            complex if self.transform.is_complex else float, copy=False
+        )
+        if out is None:
+            out = np.empty((len(tensor), self.count, tensor.shape[1]))
+        if self._matrix is None:
+            out[...] = self._take(self.transform.forward(tensor)).swapaxes(1, 2)
+        elif self.count == 1:
+            np.multiply(tensor.swapaxes(1, 2), self._matrix, out=out)
+        else:
+            np.matmul(self._matrix, tensor.swapaxes(1, 2), out=out)
+        return out
+
+    def to_slices(self, planes: Array) -> Array:
+        """Return the complex matrices (frequencies, m, n) that planes stand for."""
+        by_plane = planes.swapaxes(0, 1)
+        if self.count == self.n_freq:
+            return by_plane.astype(np.float64, order="C")
+        slices = by_plane[self.first].astype(np.complex128, order="C")
+        paired = self.width == 2
+        slices.imag[paired] = by_plane[self.first[paired] + 1]
+        return slices
+
+    def from_coef(self, coef: Array) -> Array:
+        """Lay coefficients (n2, n4, n3) out as an iterate (n4, planes, n2)."""
+        return self.split(coef.swapaxes(0, 1))
+
+    def to_coef(self, iterate: Array) -> Array:
+        """Undo `from_coef`."""
+        return self.transform.from_slices(self.to_slices(iterate).swapaxes(1, 2))
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Return real inner products over the channels, shape (m, frequencies)."""
+        return self.gather(np.einsum("ipj,ipj->ip", left, right))
+
+    def gather(self, values: Array) -> Array:
+        """Add up the planes of each frequency along the last axis."""
+        if self.count == self.n_freq:
+            return values
+        return np.add.reduceat(values, self.first, axis=-1)
+
+    def spread(self, values: Array) -> Array:
+        """Shape one value for each frequency so that it broadcasts over planes."""
+        return values[self.frequency, None]

@@ -1,0 +1,29 @@
+"""Predictions, block by block."""
+
+import numpy as np
+
+from ..algebra._checks import Array, check_finite, float_dtype
+from ..algebra._transform import Transform
+from ._scan import as_double
+from ._threads import row_blocks
+
+
+def predict(
+    A: Array, coef: Array, intercept: Array, transform: Transform, first_row: int = 0
+) -> Array:
+    """Return A * coef + intercept, in A's precision but computed in double."""
+    dtype = float_dtype(A)
+    if transform.is_complex:
+        dtype = np.result_type(dtype, np.complex64)
+    out = np.empty((len(A), *coef.shape[1:]), dtype)
+    slices = transform.to_slices(as_double(coef))
+    for part in row_blocks(len(A), max(A[0].size, out[0].size)):
+        block = as_double(A[part])
+        check_finite(block, "X", first_row + part.start)
+        with np.errstate(over="ignore", invalid="ignore"):
+            out[part] = (
+                transform.from_slices(transform.to_slices(block) @ slices) + intercept
+            )
+        if not np.isfinite(out[part]).all():
+            raise ValueError(f"The predictions overflow {dtype}. Rescale X or y.")
+    return out

@@ -1,0 +1,140 @@
+"""Rules that say which row each step uses."""
+
+from collections.abc import Callable, Iterator
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..algebra._checks import Array
+from ._kernel import invert_cdf
+from ._system import LocalSystem
+
+_LEAST_DRAW, _LARGEST_DRAW = 2048, 2**16
+
+
+class Plan(NamedTuple):
+    """An endless supply of rows, and how often each one comes, up to a factor."""
+
+    batches: Iterator[Array]
+    frequency: Array
+    # Random draws honour sample weights by themselves. Fixed orders do not.
+    is_weighted: bool = True
+    period: int = 1
+
+
+def _draws(mass: Array, rng: np.random.Generator) -> Iterator[Array]:
+    cdf = np.cumsum(mass)
+    cdf /= cdf[-1]
+    # A power of two makes the scaling exact, so no bucket starts past its row.
+    n_buckets = 1 << min(len(cdf).bit_length(), 18)
+    guide = np.searchsorted(cdf, np.arange(n_buckets + 1) / n_buckets, side="right")
+    size = _LEAST_DRAW
+    while True:
+        rows = np.empty(size, np.int64)
+        invert_cdf(cdf, guide, rng.random(size), rows)
+        yield rows
+        size = min(2 * size, _LARGEST_DRAW)
+
+
+def _uniform(system: LocalSystem, rng: np.random.Generator) -> Plan:
+    mass = np.broadcast_to(1.0, system.n1) if system.weights is None else system.weights
+    return Plan(_draws(mass, rng), mass)
+
+
+def _norm(system: LocalSystem, rng: np.random.Generator) -> Plan:
+    mass = system.norms if system.weights is None else system.norms * system.weights
+    return Plan(_draws(mass, rng), mass) if mass.any() else _uniform(system, rng)
+
+
+def _in_order(system: LocalSystem, order: Array) -> Plan:
+    batch = np.tile(order, -(-_LEAST_DRAW // len(order)))
+    visits = np.bincount(order, minlength=system.n1).astype(np.float64)
+    return Plan(repeat(batch), visits, is_weighted=False, period=len(order))
+
+
+def _cyclic(system: LocalSystem, rng: np.random.Generator) -> Plan:
+    return _in_order(system, system.all_rows())
+
+
+def _shuffle(system: LocalSystem, rng: np.random.Generator) -> Plan:
+    plan = _cyclic(system, rng)
+    sweeps = next(plan.batches).reshape(-1, system.n_rows)
+    batches = (rng.permuted(batch, axis=1).ravel() for batch in repeat(sweeps))
+    return plan._replace(batches=batches, period=1)
+
+
+RULES: dict[str, Callable[[LocalSystem, np.random.Generator], Plan]] = {
+    "norm": _norm,
+    "uniform": _uniform,
+    "shuffle": _shuffle,
+    "cyclic": _cyclic,
+}
+
+
+def check_selection(selection: Any) -> str | Array:
+    """Return the name of a rule, or row indices as 64-bit integers."""
+    if isinstance(selection, str) and selection in RULES:
+        return selection
+    rows = np.asarray(selection)
+    if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
+        raise ValueError(
+            f"selection must be one of {sorted(RULES)} or a non-empty 1-D array of "
+            f"integer row indices, got {selection!r}."
+        )
+    return rows.astype(np.int64)
+
+
+class RowSequence:
+    """The rows of one run. They do not depend on how many are taken at a time."""
+
+    def __init__(
+        self, system: LocalSystem, selection: str | Array, rng: np.random.Generator
+    ) -> None:
+        self._system = system
+        if isinstance(selection, str):
+            self._plan = RULES[selection](system, rng)
+        elif selection.min() < 0 or selection.max() >= system.n1:
+            raise ValueError(
+                f"selection has row indices from {selection.min()} to "
+                f"{selection.max()}, but the rows are numbered 0 to {system.n1 - 1}."
+            )
+        else:
+            self._plan = _in_order(system, selection)
+        self.period = self._plan.period
+        self._unit = self._plan.frequency.sum() / system.total_weight
+        self._largest_weight = 1.0 if system.weights is None else system.weights.max()
+        self._pending = np.empty(0, np.int64)
+
+    def take(self, n_steps: int) -> Array:
+        """Return the next rows."""
+        parts, available = [self._pending], len(self._pending)
+        while available < n_steps:
+            parts.append(next(self._plan.batches))
+            available += len(parts[-1])
+        rows = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        self._pending = rows[n_steps:]
+        return rows[:n_steps]
+
+    def importance(self, rows: Array) -> Array:
+        """Return factors that make a mean over steps the weighted mean over rows."""
+        return self._unit * self._system.weights_of(rows) / self._plan.frequency[rows]
+
+    def peak_norm(self) -> float:
+        """Return the largest squared row norm once scaled by its importance."""
+        visited = self._plan.frequency > 0
+        scaled = np.divide(
+            self._system.norms,
+            self._plan.frequency,
+            np.zeros(len(visited)),
+            where=visited,
+        )
+        if self._system.weights is not None:
+            scaled *= self._system.weights
+        return float(self._unit * scaled.max())
+
+    def step_weights(self, rows: Array) -> Array | None:
+        """Return step lengths that carry the sample weights, if the rule does not."""
+        if self._plan.is_weighted or self._system.weights is None:
+            return None
+        return self._system.weights[rows] / self._largest_weight

@@ -1,0 +1,43 @@
+"""What ridge and debiasing add to the diagonal of the normal equations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..algebra._checks import Array
+from ._settings import Settings
+from ._system import System
+
+
+class Shift(NamedTuple):
+    """The goal is (A* A + values) x = A* B, whose eigenvalues are >= `curvature`."""
+
+    values: Array
+    curvature: Array
+    warning: str | None = None
+
+
+def diagonal_shift(system: System, settings: Settings) -> Shift:
+    """Return alpha, less the energy that noise in A adds if debiasing."""
+    transform = system.planes.transform
+    alpha = transform.per_frequency(settings.alpha, "alpha")
+    if not settings.debias or not settings.noise_level[0]:
+        return Shift(alpha, alpha)
+    rows = system.total_weight * system.free_rows / system.n_rows
+    noise = rows * transform.energy_gain * settings.noise_level[0] ** 2
+    s = np.linalg.svd(system.factor().R, compute_uv=False)
+    weakest = alpha + (s[:, -1] ** 2 if s.shape[1] == system.n2 else 0)
+    # The noise's own Gram matrix scatters this far above its mean (Marchenko-Pastur).
+    # Removing more would divide by a number that is mostly chance.
+    scatter = (1 + np.sqrt(system.n2 / max(system.free_rows, 1))) ** 2
+    removed = np.minimum(noise, weakest / scatter)
+    is_cut = (removed < noise) & (s[:, 0] > 0)
+    warning = None
+    if is_cut.any():
+        warning = (
+            f"debias=True could remove only {removed[is_cut].min() / noise:.0%} of the "
+            f"bias at some frequencies: with delta_A={settings.noise_level[0]:g}, the "
+            "weakest combination of channels is no stronger than the noise. Check "
+            "noise_level, add samples, set alpha > 0, or leave debias off."
+        )
+    return Shift(alpha - removed, weakest - removed, warning)
