@@ -1,0 +1,394 @@
+"""The scikit-learn estimator."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._callbacks import CallbackSupportMixin, observe, with_callbacks
+from ._layout import (
+    Layout,
+    flat_pair,
+    read_X,
+    read_X_like,
+    read_y,
+    track_features,
+    write,
+)
+from ._lazy import chunk_like, chunk_weights, is_lazy, map_rows
+from ._state import VersionedPickle, all_or_nothing
+from .algebra._checks import Array, float_dtype
+from .algebra._transform import Basis, Transform
+from .solver._fit import Fit, fit_rows
+from .solver._predict import predict
+from .solver._settings import PARAMETERS, Settings, check_flag, check_settings
+from .solver._stream import fit_batch, state_after
+
+
+class TensorKaczmarzRegressor(
+    VersionedPickle, CallbackSupportMixin, RegressorMixin, BaseEstimator
+):
+    """Regression under the t-product by spectrally damped tensor randomized Kaczmarz.
+
+    The model is ``y ≈ X * coef_ + intercept_``, where ``*`` is the t-product. Give
+    `max_iter` and the fit is the SD-TRK algorithm of Lee and Choi, step for step.
+    Leave it out and the estimator chooses its damping and decides when to stop.
+
+    Parameters
+    ----------
+    omega : float, default=1.0
+        Relaxation, in (0, 2).
+    lambda_scale : float or "auto", default="auto"
+        The damping at frequency k is ``lambda_floor + lambda_scale * (delta_A**2 +
+        delta_B**2) * e_k``, where e_k is the mean squared norm of a row of X at that
+        frequency, under the unnormalised FFT. Damping shortens steps and does not
+        penalise the solution. "auto" chooses from the data; with `max_iter` that
+        takes a short automatic fit first.
+    lambda_floor : float or array-like of shape (n3,), default=0.0
+        Damping added at every frequency, or at each. The paper uses 1e-6.
+    noise_level : pair of float, optional
+        Standard deviations (delta_A, delta_B) of the noise in X and y. Without it
+        the factor ``delta_A**2 + delta_B**2`` counts as 1.
+    max_iter : int, optional
+        Number of row steps. With a named `stopping` rule it is a cap.
+    stopping : {"auto", "tol", "gcv", "discrepancy", "validation"}, default="auto"
+        "auto" takes exactly `max_iter` steps if that is given. Otherwise it is "tol"
+        with `alpha` or `debias`, and else generalised cross-validation.
+        "discrepancy" needs `noise_level`. A rule returns the best iterate it saw.
+    tol : float, default=1e-6
+        Relative residual at which a system counts as solved. With `alpha` or
+        `debias`, that of the normal equations. Unused with a fixed number of steps.
+    validation_fraction : float, optional
+        Share of the samples that ``stopping="validation"`` holds out, by default 0.2.
+    average : bool or "auto", default="auto"
+        Return the mean of the late iterates. "auto" does so unless `max_iter` is given.
+    alpha : float or array-like of shape (n3,), default=0.0
+        Ridge penalty: minimise ``‖X * coef - y‖² + alpha ‖coef‖²``. An array gives
+        one penalty for each frequency.
+    screening : "iqr" or float, optional
+        Skip samples whose residual is more than 1.5 interquartile ranges above the
+        third quartile, or above the given quantile in (0, 1).
+    debias : bool, default=False
+        Remove the shrinkage that noise in X causes. Needs `noise_level`.
+    selection : {"norm", "uniform", "shuffle", "cyclic"} or array-like, default="norm"
+        How rows are picked: in proportion to their squared norm, uniformly, in
+        shuffled sweeps, in order, or by these indices, repeated as needed.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        Transform along the slices. See :func:`sktkaczmarz.algebra.t_product`.
+    fit_intercept : bool, default=True
+        Fit `intercept_` by centring X and y. The paper's systems need False.
+    n_slices : int, optional
+        The number n3 of slices in a flat X. A flat X without it has one slice.
+    init : array-like of shape (n2, n4, n3), optional
+        The starting iterate, by default zero.
+    warm_start : bool, default=False
+        Start from `coef_`, once there is one.
+    history_step : int, "auto" or None, default="auto"
+        Record every so many steps in `history_`. "auto" records every step of a small
+        fit, and fewer where recording would dominate. None records nothing.
+    coef_true : array-like of shape (n2, n4, n3), optional
+        Adds ``true_error`` to the history. It never influences the fit.
+    track_ls_error : bool, default=False
+        Adds ``ls_error`` to the history, at the cost of one direct solve.
+    n_jobs : int, optional
+        Number of threads, as in scikit-learn. Results do not depend on it.
+    random_state : int, RandomState or Generator, optional
+        With `max_iter`, one integer gives one row sequence whatever the damping.
+    verbose : int, default=0
+        Show a progress bar with the current residual.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n2, n4, n3)
+        The coefficient tensor.
+    intercept_ : ndarray of shape (n4, n3)
+        Zeros if `fit_intercept` is False.
+    n_iter_ : int
+        Row steps taken by the last call to `fit` or `partial_fit`.
+    damping_ : ndarray of shape (n3,)
+        The damping at each frequency, at the last step.
+    lambda_scale_ : float
+        The `lambda_scale` that gives `damping_`.
+    stop_reason_ : str
+        "max_iter", "tol", "gcv", "discrepancy", "validation", "least_squares" (`tol`
+        is out of reach), "batch" (`partial_fit`) or "callback".
+    history_ : DataFrame
+        Frobenius norms ``residual``, ``true_error`` and ``ls_error`` by ``iteration``,
+        from the start to the end. The last row describes `coef_`.
+    inlier_mask_ : ndarray of shape (n1,)
+        The samples that `screening` kept. Only with screening.
+    n_features_in_ : int
+        The length of the second axis of X in `fit`.
+    feature_names_in_ : ndarray of str
+        The column names, if X had one level of them.
+
+    See Also
+    --------
+    solve : The same solver as a function, also for complex tensors.
+    sktkaczmarz.algebra.t_lstsq : A direct solve, faster for few channels.
+
+    Examples
+    --------
+    >>> from sktkaczmarz import TensorKaczmarzRegressor
+    >>> from sktkaczmarz.datasets import make_tensor_system
+    >>> system = make_tensor_system(200, noise_level=(0.01, 0.5), random_state=0)
+    >>> model = TensorKaczmarzRegressor(random_state=0).fit(system.X, system.y)
+    >>> model.coef_.shape, model.stop_reason_
+    ((10, 5, 5), 'gcv')
+    >>> round(model.score(system.X, system.y), 2)
+    0.99
+    """
+
+    _X_layout: Layout
+    _y_layout: Layout
+
+    def __init__(
+        self,
+        *,
+        omega: float = 1.0,
+        lambda_scale: float | str = "auto",
+        lambda_floor: ArrayLike = 0.0,
+        noise_level: tuple[float, float] | None = None,
+        max_iter: int | None = None,
+        stopping: str = "auto",
+        tol: float = 1e-6,
+        validation_fraction: float | None = None,
+        average: bool | str = "auto",
+        alpha: ArrayLike = 0.0,
+        screening: str | float | None = None,
+        debias: bool = False,
+        selection: str | ArrayLike = "norm",
+        basis: Basis = "fft",
+        fit_intercept: bool = True,
+        n_slices: int | None = None,
+        init: ArrayLike | None = None,
+        warm_start: bool = False,
+        history_step: int | str | None = "auto",
+        coef_true: ArrayLike | None = None,
+        track_ls_error: bool = False,
+        n_jobs: int | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.omega = omega
+        self.lambda_scale = lambda_scale
+        self.lambda_floor = lambda_floor
+        self.noise_level = noise_level
+        self.max_iter = max_iter
+        self.stopping = stopping
+        self.tol = tol
+        self.validation_fraction = validation_fraction
+        self.average = average
+        self.alpha = alpha
+        self.screening = screening
+        self.debias = debias
+        self.selection = selection
+        self.basis = basis
+        self.fit_intercept = fit_intercept
+        self.n_slices = n_slices
+        self.init = init
+        self.warm_start = warm_start
+        self.history_step = history_step
+        self.coef_true = coef_true
+        self.track_ls_error = track_ls_error
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @all_or_nothing
+    @with_callbacks
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+            Samples, channels and slices. It may be a DataFrame with (channel,
+            position) columns, a memory-mapped array, or a Dask array.
+        y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
+            Samples, targets and slices, in the same forms.
+        sample_weight : array-like of shape (n1,), optional
+            A weight of w counts a sample w times.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        settings = self._check_parameters()
+        is_warm = self.warm_start and hasattr(self, "coef_")
+        A, B = self._read(X, y, reset=True, keep_labels=is_warm)
+        if is_warm:
+            settings = self._continue(settings, A, B, "warm_start=True")
+        self._basis = Transform(A.shape[2], settings.basis).basis
+        centre, is_chunked = bool(self.fit_intercept), is_lazy(A) or is_lazy(B)
+        with observe(
+            self, None if is_chunked else settings.max_iter, X, y, sample_weight
+        ) as observer:
+            if is_chunked:
+                from .solver._rounds import fit_chunks
+
+                leader = A if is_lazy(A) else B
+                A, B = chunk_like(leader, A), chunk_like(leader, B)
+                weights = chunk_weights(leader, sample_weight)
+                fit = fit_chunks(A, B, settings, weights, centre, observer)
+            else:
+                fit = fit_rows(
+                    A, B, settings, sample_weight, centre, ("X", "y"), observer
+                )
+            self._adopt(fit, state_after(fit, settings.random_state))
+        return self
+
+    @all_or_nothing
+    @with_callbacks
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """Update the model with one batch of a stream, in constant memory.
+
+        A batch gets `max_iter` steps, or else eight for each of its rows. Batches
+        should come in random order. Named stopping rules, `screening` and `debias`
+        are refused.
+
+        Parameters
+        ----------
+        X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+            The batch's samples, in memory.
+        y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
+            The batch's targets.
+        sample_weight : array-like of shape (n1,), optional
+            A weight of w counts a sample w times.
+
+        Returns
+        -------
+        self
+            The updated estimator.
+        """
+        settings = self._check_parameters()
+        if is_lazy(X) or is_lazy(y):
+            raise ValueError(
+                "partial_fit does not take Dask arrays. Pass them to fit, or compute "
+                "each batch."
+            )
+        state = getattr(self, "_stream", None)
+        A, B = self._read(X, y, reset=state is None, keep_labels=state is not None)
+        basis, centre = (
+            Transform(A.shape[2], settings.basis).basis,
+            bool(self.fit_intercept),
+        )
+        if state is not None:
+            settings = self._continue(settings, A, B, "partial_fit")
+            if not np.array_equal(basis, self._basis) or centre != bool(state["means"]):
+                raise ValueError(
+                    "basis and fit_intercept cannot change in the middle of a stream. "
+                    "Set them back, or start again with fit or a clone."
+                )
+        self._basis = basis
+        with observe(self, settings.max_iter, X, y, sample_weight) as observer:
+            self._adopt(
+                *fit_batch(A, B, settings, sample_weight, centre, state, observer)
+            )
+        return self
+
+    def predict(self, X: ArrayLike) -> Any:
+        """Return ``X * coef_ + intercept_``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+            Samples, in any form that `fit` takes.
+
+        Returns
+        -------
+        ndarray, DataFrame or Dask array
+            Predictions in the layout that y had. They are lazy if X is.
+        """
+        check_is_fitted(self, "coef_")
+        track_features(self, X, self._X_layout, reset=False)
+        A = read_X_like(X, self._X_layout, type(self).__name__)
+        transform = Transform(A.shape[2], self._basis)
+        function = partial(
+            predict, coef=self.coef_, intercept=self.intercept_, transform=transform
+        )
+        return write(
+            map_rows(function, A, self.intercept_.shape, float_dtype(A)),
+            self._y_layout,
+            X,
+        )
+
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return R², averaged over the flattened targets.
+
+        Parameters
+        ----------
+        X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+            Samples, in any form that `fit` takes.
+        y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
+            Their targets.
+        sample_weight : array-like of shape (n1,), optional
+            Weights of the samples.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+        """
+        observed, predicted = flat_pair(y, self.predict(X), X, self._y_layout)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return float(r2_score(observed, predicted, sample_weight=weights))
+
+    def _check_parameters(self) -> Settings:
+        check_flag(self.fit_intercept, "fit_intercept")
+        check_flag(self.warm_start, "warm_start")
+        return check_settings(**{name: getattr(self, name) for name in PARAMETERS})
+
+    def _read(self, X: Any, y: Any, reset: bool, keep_labels: bool) -> tuple[Any, Any]:
+        """Return X and y as tensors. Continued fits keep the order of their labels."""
+        if reset:
+            known = self._X_layout.get("labels") if keep_labels else None
+            A, self._X_layout = read_X(X, self.n_slices, known)
+        track_features(self, X, self._X_layout, reset)
+        if not reset:
+            A = read_X_like(X, self._X_layout, type(self).__name__)
+        B, layout = read_y(
+            y, X, A, self._X_layout, self._y_layout if keep_labels else None
+        )
+        if reset:
+            self._y_layout = layout
+        return A, B
+
+    def _continue(self, settings: Settings, A: Array, B: Array, how: str) -> Settings:
+        needed = (A.shape[1], *B.shape[1:])
+        if self.coef_.shape != needed:
+            raise ValueError(
+                f"{how} continues from coef_ of shape {self.coef_.shape}, but X of "
+                f"shape {A.shape} and y of shape {B.shape} need shape {needed}. Pass "
+                "data of the earlier shape, or call fit with warm_start=False."
+            )
+        return replace(settings, init=self.coef_)
+
+    def _adopt(self, fit: Fit, stream: dict[str, Any]) -> None:
+        self.coef_, self.intercept_ = fit.coef, fit.intercept
+        self.n_iter_, self.stop_reason_ = fit.n_iter, fit.stop_reason
+        self.damping_, self.lambda_scale_ = fit.damping, fit.lambda_scale
+        self.history_, self._stream = fit.history, stream
+        self.__dict__.pop("inlier_mask_", None)
+        if fit.inlier_mask is not None:
+            self.inlier_mask_ = fit.inlier_mask
+        fit.warn(stacklevel=5)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.target_tags.multi_output = True
+        return tags

@@ -1,0 +1,14 @@
+"""Errors of a solution, and scorers that report them to scikit-learn searches."""
+
+from ._errors import ls_error, psnr, relative_error, residual, true_error
+from ._scorers import make_scorers, tensor_scorer
+
+__all__ = [
+    "ls_error",
+    "make_scorers",
+    "psnr",
+    "relative_error",
+    "residual",
+    "tensor_scorer",
+    "true_error",
+]

@@ -1,0 +1,220 @@
+"""Scorers for GridSearchCV and its kin."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import get_scorer
+
+from .._estimator import TensorKaczmarzRegressor
+from .._labels import is_labelled
+from .._layout import Layout, flat_pair, read_X, read_y
+from ..algebra._checks import Array, as_tensor
+from ..algebra._transform import Transform
+from ..solver._planes import Planes
+from ..solver._system import LocalSystem
+from ..solver._threads import Threads
+from ._equivalent import equivalent_coef, final_regressor
+from ._errors import distance
+
+Scorer = Callable[..., float]
+
+
+def _observed_and_predicted(estimator: Any, X: Any, y: Any) -> tuple[Array, Array]:
+    regressor = final_regressor(estimator)
+    return flat_pair(y, estimator.predict(X), X, getattr(regressor, "_y_layout", None))
+
+
+def _neg_residual(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    observed, predicted = _observed_and_predicted(estimator, X, y)
+    root = 1.0 if sample_weight is None else np.sqrt(np.asarray(sample_weight))[:, None]
+    return -distance(root * observed, root * predicted, ("y", "the prediction"))
+
+
+class _System:
+    """The system that scorers were made for, with its least-squares solutions."""
+
+    def __init__(self, X: Any, y: Any, coef_true: ArrayLike | None) -> None:
+        self._X, self._y = X, y
+        self._solutions: dict[tuple[Any, ...], Array] = {}
+        self._layouts: dict[int, tuple[Layout, Layout]] = {}
+        self._coef_true = (
+            None if coef_true is None else as_tensor(coef_true, "coef_true").copy()
+        )
+        n3 = None
+        if np.ndim(X) == 3 or is_labelled(X):
+            n3 = read_X(X)[0].shape[2]
+        elif np.ndim(y) == 3 or self._coef_true is not None:
+            n3 = np.shape(y if self._coef_true is None else self._coef_true)[2]
+        if n3 is None:
+            return
+        # Solved now, so that parallel workers receive the solutions ready-made.
+        for centre in (False, True):
+            shape = self._least_squares(n3, "fft", centre).shape
+        if self._coef_true is not None:
+            as_tensor(self._coef_true, "coef_true", shape)
+
+    def _read(self, n3: int) -> tuple[Array, Array]:
+        A, X_layout = read_X(self._X, n3)
+        B, y_layout = read_y(self._y, self._X, A, X_layout)
+        self._layouts[n3] = X_layout, y_layout
+        return np.asarray(A), np.asarray(B)
+
+    def _least_squares(self, n3: int, basis: str | Array, centre: bool) -> Array:
+        key = n3, basis if isinstance(basis, str) else basis.tobytes(), centre
+        if key not in self._solutions:
+            A, B = self._read(n3)
+            planes = Planes(Transform(n3, basis))
+            system = LocalSystem(A, B, planes, Threads(), None, centre, ("X", "y"))
+            self._solutions[key] = system.least_squares()
+        return self._solutions[key]
+
+    def _coef(self, estimator: Any, X: Any) -> tuple[Array, TensorKaczmarzRegressor]:
+        regressor = final_regressor(estimator)
+        if regressor is None:
+            raise ValueError(
+                f"{type(estimator).__name__} has no coefficient tensor, since it does "
+                "not end in a TensorKaczmarzRegressor. Score it with neg_residual or "
+                "tensor_scorer."
+            )
+        n3 = regressor.coef_.shape[2]
+        if n3 not in self._layouts:
+            try:
+                self._read(n3)
+            except ValueError as error:
+                raise ValueError(
+                    "The estimator has no coefficient tensor in the original units: "
+                    f"it has {n3} slice(s), which do not fit the scorers' data. {error}"
+                ) from error
+        return equivalent_coef(estimator, regressor, X, *self._layouts[n3]), regressor
+
+    # The weights of the scored rows have no bearing on an error of the coefficients.
+    def neg_true_error(
+        self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
+    ) -> float:
+        assert self._coef_true is not None
+        names = "the estimator's coefficients", "coef_true"
+        return -distance(self._coef(estimator, X)[0], self._coef_true, names)
+
+    def neg_ls_error(
+        self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
+    ) -> float:
+        coef, regressor = self._coef(estimator, X)
+        reference = self._least_squares(
+            coef.shape[2], regressor._basis, bool(regressor.fit_intercept)
+        )
+        return -distance(
+            coef, reference, ("the estimator's coefficients", "those of X and y")
+        )
+
+
+def make_scorers(
+    X: ArrayLike, y: ArrayLike, coef_true: ArrayLike | None = None
+) -> dict[str, Scorer]:
+    """Make scorers for the true error, the residual and the least-squares error.
+
+    They take an estimator or a pipeline that ends in one, and report errors in the
+    units of `X` and `y`. If a pipeline amounts to no t-product in those units, the two
+    errors of the coefficients raise a ValueError.
+
+    Parameters
+    ----------
+    X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+        The whole system. Its unweighted least-squares solution, with the scored
+        estimator's basis and intercept, is the reference for every fold.
+    y : array-like of shape (n1, n4, n3) or (n1, n4 * n3)
+        Its targets.
+    coef_true : array-like of shape (n2, n4, n3), optional
+        The true solution.
+
+    Returns
+    -------
+    dict
+        ``neg_true_error`` (if `coef_true` is given), ``neg_residual`` (on the rows
+        being scored) and ``neg_ls_error``.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sktkaczmarz import TensorKaczmarzRegressor
+    >>> from sktkaczmarz.datasets import make_tensor_system
+    >>> from sktkaczmarz.metrics import make_scorers
+    >>> from sktkaczmarz.model_selection import WholeSystemSplit
+    >>> s = make_tensor_system(noise_level=(0.01, 0.5), random_state=0)
+    >>> search = GridSearchCV(
+    ...     TensorKaczmarzRegressor(max_iter=2000, fit_intercept=False, random_state=0),
+    ...     {"lambda_scale": [0, 3]},
+    ...     scoring=make_scorers(s.X, s.y, s.coef_true),
+    ...     refit="neg_true_error",
+    ...     cv=WholeSystemSplit(),
+    ... )
+    >>> search.fit(s.X, s.y).best_params_
+    {'lambda_scale': 3}
+    """
+    system = _System(X, y, coef_true)
+    scorers: dict[str, Scorer] = {
+        "neg_true_error": system.neg_true_error,
+        "neg_residual": _neg_residual,
+        "neg_ls_error": system.neg_ls_error,
+    }
+    if coef_true is None:
+        del scorers["neg_true_error"]
+    return scorers
+
+
+class _Predictions(RegressorMixin, BaseEstimator):
+    """Hands ready predictions to a scikit-learn scorer, as its X."""
+
+    def predict(self, X: Array) -> Array:
+        return X
+
+
+class _FlatScorer:
+    def __init__(self, name: str) -> None:
+        self._name, self._scorer = name, get_scorer(name)
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None
+    ) -> float:
+        observed, predicted = _observed_and_predicted(estimator, X, y)
+        # These metrics take one output only, so each value counts as a sample.
+        if self._name.endswith(("max_error", "deviance")):
+            if sample_weight is not None:
+                sample_weight = np.repeat(sample_weight, observed.shape[1])
+            observed, predicted = observed.ravel(), predicted.ravel()
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return float(self._scorer(_Predictions(), predicted, observed, **weights))
+
+    def __repr__(self) -> str:
+        return f"tensor_scorer({self._name!r})"
+
+
+def tensor_scorer(name: str) -> Scorer:
+    """Make a scikit-learn regression scorer work on 3-D targets.
+
+    Parameters
+    ----------
+    name : str
+        A name such as "r2" or "neg_mean_absolute_error". Each pair of target and
+        slice counts as one output.
+
+    Returns
+    -------
+    callable
+        A scorer with the signature ``(estimator, X, y, sample_weight=None)``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz import TensorKaczmarzRegressor
+    >>> from sktkaczmarz.datasets import make_tensor_system
+    >>> from sktkaczmarz.metrics import tensor_scorer
+    >>> s = make_tensor_system(random_state=0)
+    >>> model = TensorKaczmarzRegressor(random_state=0).fit(s.X, s.y)
+    >>> tensor_scorer("neg_mean_absolute_error")(model, s.X, s.y) > -1e-4
+    True
+    """
+    if not isinstance(name, str):
+        raise ValueError(f"name must be a scorer's name, such as 'r2', got {name!r}.")
+    return _FlatScorer(name)

@@ -1,0 +1,60 @@
+"""Splitters for searches over one whole system."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from .algebra._checks import Array
+
+__all__ = ["WholeSystemSplit"]
+
+
+class WholeSystemSplit(BaseCrossValidator):
+    """One split in which every row is used both to train and to test.
+
+    This is the paper's protocol. It suits the true error and the least-squares error,
+    which judge coefficients. It does not measure how a model generalises.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.model_selection import WholeSystemSplit
+    >>> list(WholeSystemSplit().split([[1], [2], [3]]))
+    [(array([0, 1, 2]), array([0, 1, 2]))]
+    """
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield all rows as the training set and as the test set.
+
+        Parameters
+        ----------
+        X : array-like
+            The samples.
+        y, groups : object
+            Ignored.
+
+        Yields
+        ------
+        train, test : ndarray
+            The indices of all rows.
+        """
+        n1 = X.shape[0] if hasattr(X, "shape") else len(X)
+        yield np.arange(n1), np.arange(n1)
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return 1.
+
+        Parameters
+        ----------
+        X, y, groups : object
+            Ignored.
+
+        Returns
+        -------
+        int
+            The number of splits.
+        """
+        return 1

@@ -1,0 +1,229 @@
+"""A table over time, cut into one row for each period."""
+
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..algebra._checks import Array, check_allocation
+from ._numbers import column_values
+
+_POLICIES = ("raise", "drop", "interpolate")
+_REMEDY = (
+    "Pass missing='drop' to leave out incomplete periods, or missing='interpolate' to "
+    "fill their gaps."
+)
+
+
+def fold_series(
+    frame: pd.DataFrame | pd.Series, period: str | timedelta, missing: str = "raise"
+) -> pd.DataFrame:
+    """Turn a table over time into one row for each period.
+
+    Rows may come in any order. Empty rows at either end and exact repeats are dropped.
+    Booleans and numbers left as text, also with a decimal comma, become floats.
+    Positions follow the local clock, and their spacing is the table's commonest.
+
+    Parameters
+    ----------
+    frame : DataFrame or Series
+        Regular readings under a DatetimeIndex, one channel in each column.
+    period : str or timedelta
+        A fixed length such as "1D", "7D" or "6h". Periods count from midnight of the
+        table's first day, as in ``resample``. "W" gives weeks that start on Monday.
+    missing : {"raise", "drop", "interpolate"}, default="raise"
+        What to do with a period that has gaps or a clock change. "interpolate" fills
+        gaps linearly and averages an hour that the clock repeats. It never
+        extrapolates, so it drops partial first and last periods.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the start of each period, with (channel, position) columns.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sktkaczmarz.preprocessing import fold_series
+    >>> stamps = pd.date_range("2024-01-01", periods=4, freq="12h")
+    >>> fold_series(pd.DataFrame({"load": [1, 2, 3, 4]}, stamps), "1D")
+    channel    load
+    position      0    1
+    period
+    2024-01-01  1.0  2.0
+    2024-01-02  3.0  4.0
+    """
+    if not (isinstance(missing, str) and missing in _POLICIES):
+        raise ValueError(f"missing must be one of {_POLICIES}, got {missing!r}.")
+    length = _length(period)
+    table = _clean(frame)
+    zone, clock = table.index.tz, table.index.tz_localize(None)
+    origin = clock.min().normalize()
+    if period == "W":
+        origin -= pd.Timedelta(days=origin.weekday())
+    step = _spacing(clock, origin, length)
+    n3 = length // step
+    slots = np.asarray((clock - origin) // step)
+    filled = np.flatnonzero(table.notna().any(axis=1))
+    table = table.set_axis(slots).iloc[filled[0] : filled[-1] + 1]
+
+    def stamp(slot: int) -> pd.Timestamp:
+        return origin + (clock[0] - origin) % step + int(slot) * step
+
+    repeated = table.index[table.index.duplicated()].to_numpy()
+    table = table.groupby(level=0).mean()
+    if missing == "raise":
+        _refuse_gaps(table, repeated, n3, stamp)
+    elif missing == "drop":
+        table = table.drop(np.unique(repeated))
+    else:
+        table = _interpolate(table)
+    table = table.dropna()
+    periods, counts = np.unique(table.index // n3, return_counts=True)
+    periods = periods[counts == n3]
+    if not len(periods):
+        raise ValueError(
+            f"No period of {period} is complete: each needs {n3} readings, {step} "
+            "apart, in every column. Drop sparse columns, choose a shorter period, or "
+            "pass missing='interpolate'."
+        )
+    values = (
+        table[np.isin(table.index // n3, periods)]
+        .to_numpy()
+        .reshape(len(periods), n3, -1)
+    )
+    starts = pd.DatetimeIndex(origin + pd.to_timedelta(periods * length), name="period")
+    starts = starts.as_unit(clock.unit).tz_localize(
+        zone, np.ones(len(starts), bool), "shift_forward"
+    )
+    columns = pd.MultiIndex.from_product(
+        [list(table.columns), range(n3)], names=["channel", "position"]
+    )
+    return pd.DataFrame(
+        values.swapaxes(1, 2).reshape(len(periods), -1), starts, columns
+    )
+
+
+def _length(period: Any) -> pd.Timedelta:
+    if isinstance(period, str | timedelta | np.timedelta64):
+        try:
+            length = pd.Timedelta(f"1{period}" if str(period).isalpha() else period)
+        except ValueError:
+            length = pd.NaT
+        # To Timedelta, pandas' "MS" for month starts means a millisecond.
+        if length > pd.Timedelta(0) and not str(period).endswith("MS"):
+            return length
+    raise ValueError(
+        f"period must be a fixed positive length such as '1D', '7D' or '6h', got "
+        f"{period!r}. Months and years vary in length and cannot be folded."
+    )
+
+
+def _stamps(index: pd.Index) -> pd.DatetimeIndex:
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    if index.dtype.kind == "M":  # Arrow timestamps.
+        return pd.DatetimeIndex(list(index))
+    raise ValueError(
+        f"frame must have a DatetimeIndex, got an index of dtype {index.dtype}. Set "
+        "one with frame.set_index(pandas.to_datetime(...))."
+    )
+
+
+def _clean(frame: Any) -> pd.DataFrame:
+    """Return float columns under sorted stamps, each stamp once."""
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if not isinstance(frame, pd.DataFrame):
+        raise ValueError(
+            f"frame must be a DataFrame or a Series, got {type(frame).__name__}."
+        )
+    if frame.columns.nlevels > 1 or frame.columns.has_duplicates:
+        raise ValueError(
+            "frame needs one level of distinct column names, got "
+            f"{list(frame.columns)}. Rename them."
+        )
+    stamps = _stamps(frame.index)
+    table = pd.DataFrame(
+        {name: column_values(column, name) for name, column in frame.items()}, stamps
+    )
+    for name in table.columns[table.isna().all()]:
+        # read_csv makes such columns out of trailing separators.
+        if not str(name).startswith("Unnamed: "):
+            raise ValueError(f"Column {name!r} has no values. Drop it.")
+        del table[name]
+    if (undated := stamps.isna() & table.notna().any(axis=1).to_numpy()).any():
+        raise ValueError(
+            f"Row {undated.argmax()} has values but no timestamp (NaT). Mend its "
+            "timestamp, or drop it with frame[frame.index.notna()]."
+        )
+    by_stamp = table[stamps.notna()].groupby(level=0)
+    table = by_stamp.min()
+    if len(table) < 2 or table.empty:
+        raise ValueError(
+            "frame needs at least one column with readings at two timestamps."
+        )
+    if (clash := table < by_stamp.max()).any(axis=None):
+        row, column = np.argwhere(clash.to_numpy())[0]
+        raise ValueError(
+            f"The duplicate timestamp {table.index[row]} has different values in "
+            f"column {table.columns[column]!r}. Combine them, as with "
+            "frame.groupby(level=0).mean(). If the clock went back then, call "
+            "frame.tz_localize(zone, ambiguous='infer')."
+        )
+    return table
+
+
+def _spacing(
+    clock: pd.DatetimeIndex, origin: pd.Timestamp, length: pd.Timedelta
+) -> pd.Timedelta:
+    step = pd.Series(clock.unique().sort_values()).diff().mode().iloc[0]
+    phases = (clock - origin) % step
+    stray = clock[phases != pd.Series(phases).mode().iloc[0]]
+    if len(stray):
+        raise ValueError(
+            f"The timestamp {stray[0]} is off the table's usual spacing of {step}. Put "
+            "the table on a grid, as with frame.resample(...).mean(), or call "
+            "frame.tz_convert('UTC') if a clock change shifted it."
+        )
+    if length % step:
+        raise ValueError(
+            f"period is {length}, which the table's spacing of {step} does not divide. "
+            "Choose a multiple of the spacing, or resample the table."
+        )
+    return step
+
+
+def _refuse_gaps(table: pd.DataFrame, repeated: Array, n3: int, stamp: Any) -> None:
+    if len(repeated):
+        raise ValueError(
+            f"The clock goes back at {stamp(repeated[0])}, so that period is too long. "
+            f"{_REMEDY}"
+        )
+    slots = table.index.to_numpy()
+    expected = slots[0] // n3 * n3 + np.arange(len(slots) + 1)
+    first_gap = np.argmax(np.append(slots != expected[:-1], True))
+    if first_gap < len(slots) or expected[-1] % n3:
+        raise ValueError(
+            f"There is no reading at {stamp(expected[first_gap])}, because of a gap, a "
+            f"clock change, or a partial first or last period. {_REMEDY}"
+        )
+    if table.isna().any(axis=None):
+        row, column = np.argwhere(table.isna().to_numpy())[0]
+        raise ValueError(
+            f"Column {table.columns[column]!r} has no value at {stamp(slots[row])}. "
+            f"{_REMEDY}"
+        )
+
+
+def _interpolate(table: pd.DataFrame) -> pd.DataFrame:
+    slots = range(table.index[0], table.index[-1] + 1)
+    check_allocation(
+        8.0 * len(slots) * table.shape[1],
+        "Filling the gaps",
+        "Look for a stray timestamp far from the others, or pass missing='drop'.",
+    )
+    return table.reindex(slots).interpolate(limit_area="inside")

@@ -1,0 +1,64 @@
+"""Means and variances by channel that merge across blocks, batches and chunks."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._lazy import chunk_weights, is_lazy
+from ..algebra._checks import Array, check_finite
+from ..solver._scan import check_weights
+from ..solver._threads import row_blocks
+
+# The total weight of the samples, then each channel's mean and variance.
+Moments = tuple[float, Array, Array]
+
+
+def merge(left: Moments, right: Moments) -> Moments:
+    """Return the moments of two sets of samples together."""
+    if not left[0] or not right[0]:
+        return left if left[0] else right
+    weight = left[0] + right[0]
+    share, gap = right[0] / weight, right[1] - left[1]
+    variance = (1 - share) * left[2] + share * right[2] + share * (1 - share) * gap**2
+    return weight, left[1] + share * gap, variance
+
+
+def _of_rows(tensor: Array, weights: Array | None) -> Moments:
+    total: Moments = (0.0, np.zeros(0), np.zeros(0))
+    for part in row_blocks(len(tensor), int(np.prod(tensor.shape[1:]))):
+        block = np.asarray(tensor[part], np.float64)
+        check_finite(block, "X", part.start)
+        w = np.ones(len(block)) if weights is None else weights[part]
+        if not w.any():
+            continue
+        block, w = block[w > 0], w[w > 0]
+        largest = np.abs(block).max(axis=(0, 2))
+        if np.any((largest > 1e150) | ((largest < 1e-140) & (largest > 0))):
+            raise ValueError(
+                "X has a channel with magnitudes outside 1e-140 to 1e150, whose "
+                "variance would overflow or underflow. Rescale X."
+            )
+        mean = np.average(block.mean(axis=2), axis=0, weights=w)
+        variance = np.average(
+            ((block - mean[:, None]) ** 2).mean(axis=2), axis=0, weights=w
+        )
+        total = merge(total, (float(w.sum()), mean, variance))
+    return total
+
+
+def measure(tensor: Any, sample_weight: Any) -> Moments:
+    """Return the moments of an array or a Dask array, over samples and slices."""
+    if not is_lazy(tensor):
+        return _of_rows(tensor, check_weights(sample_weight, len(tensor)))
+    import dask
+
+    blocks = tensor.to_delayed().ravel()
+    weights = check_weights(sample_weight, tensor.shape[0])
+    shares = (
+        [None] * len(blocks)
+        if weights is None
+        else chunk_weights(tensor, weights).to_delayed()
+    )
+    parts = (dask.delayed(_of_rows)(*pair) for pair in zip(blocks, shares, strict=True))
+    return reduce(merge, dask.compute(*parts))
