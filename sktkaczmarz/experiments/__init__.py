@@ -1,0 +1,25 @@
+"""The paper's experiments, and two that it lacks, each as a tidy DataFrame."""
+
+from ._image import image_reconstruction
+from ._synthetic import (
+    damping_ablation,
+    ill_conditioned,
+    known_target,
+    long_run,
+    noise_scaling,
+    noiseless_convergence,
+    semi_convergence,
+    well_conditioned,
+)
+
+__all__ = [
+    "damping_ablation",
+    "ill_conditioned",
+    "image_reconstruction",
+    "known_target",
+    "long_run",
+    "noise_scaling",
+    "noiseless_convergence",
+    "semi_convergence",
+    "well_conditioned",
+]

@@ -1,0 +1,477 @@
+"""The synthetic studies. Their defaults are the paper's settings."""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from ..algebra._checks import check_nonnegative
+from ..theory import damped_horizon
+from ._trials import (
+    ILL_CONDITIONED,
+    KNOWN_TARGET,
+    PAPER_SHAPE,
+    TRK,
+    Shape,
+    compare,
+    sd_trk,
+    trials,
+)
+
+
+def noiseless_convergence(
+    *,
+    max_iter: int = 1000,
+    history_step: int = 1,
+    n_trials: int = 1,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Run standard TRK on a consistent system.
+
+    Parameters
+    ----------
+    max_iter : int, default=1000
+        Row steps in each run.
+    history_step : int, default=1
+        Record every so many steps.
+    n_trials : int, default=1
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y, coef_true)``. X is taken as clean, and y is made anew.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``trial``, ``iteration``, ``residual``, ``true_error``
+        and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import noiseless_convergence
+    >>> bool(noiseless_convergence()["true_error"].iloc[-1] < 0.1)
+    True
+    """
+    return semi_convergence(
+        deltas=[0.0],
+        max_iter=max_iter,
+        history_step=history_step,
+        n_trials=n_trials,
+        shape=shape,
+        system=system,
+        random_state=random_state,
+    ).drop(columns="delta")
+
+
+def semi_convergence(
+    *,
+    deltas: Sequence[float] = (0.0, 1e-4, 1e-2),
+    max_iter: int = 1000,
+    history_step: int = 1,
+    n_trials: int = 1,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Run standard TRK on one system at several noise levels.
+
+    Parameters
+    ----------
+    deltas : sequence of float, default=(0.0, 1e-4, 1e-2)
+        Noise levels, each applied to both sides of the clean system.
+    max_iter : int, default=1000
+        Row steps in each run.
+    history_step : int, default=1
+        Record every so many steps.
+    n_trials : int, default=1
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y, coef_true)``. X is taken as clean, and y is made anew.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``delta``, ``trial``, ``iteration``, ``residual``, ``true_error``
+        and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import semi_convergence
+    >>> final = semi_convergence().query("iteration == 1000")
+    >>> final["delta"].tolist(), final["true_error"].is_monotonic_increasing
+    ([0.0, 0.0001, 0.01], True)
+    """
+    tables = []
+    for clean, delta in product(trials(n_trials, shape, system, random_state), deltas):
+        trial = clean.with_noise(check_nonnegative(delta, "Each of deltas"))[0]
+        tables.append(
+            trial.table(trial.run(max_iter, history_step, **TRK), delta=delta)
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def well_conditioned(
+    *,
+    noise_level: tuple[float, float] = (1e-3, 0.5),
+    omega: float = 0.9,
+    lambda_scale: float = 5.0,
+    max_iter: int = 2000,
+    history_step: int = 1,
+    n_trials: int = 20,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Compare TRK and SD-TRK on Gaussian systems.
+
+    Parameters
+    ----------
+    noise_level : pair of float, default=(1e-3, 0.5)
+        The noise (delta_A, delta_B), also used in the damping rule.
+    omega : float, default=0.9
+        Relaxation of SD-TRK.
+    lambda_scale : float, default=5.0
+        Damping scale of SD-TRK.
+    max_iter : int, default=2000
+        Row steps in each run.
+    history_step : int, default=1
+        Record every so many steps.
+    n_trials : int, default=20
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
+        and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import well_conditioned
+    >>> final = well_conditioned(n_trials=3).query("iteration == 2000")
+    >>> print(final.groupby("method")["true_error"].mean().idxmin())
+    SD-TRK
+    """
+    study = trials(n_trials, shape, system, random_state, noise_level=noise_level)
+    return compare(
+        study, sd_trk(omega, lambda_scale, noise_level), max_iter, history_step
+    )
+
+
+def ill_conditioned(
+    *,
+    noise_level: tuple[float, float] = (0.01, 0.5),
+    omega: float = 0.7,
+    lambda_scale: float = 100.0,
+    max_iter: int = 2000,
+    history_step: int = 1,
+    n_trials: int = 20,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Compare TRK and SD-TRK on ill-conditioned systems.
+
+    Channel scales fall from 1 to 0.02. The first four channels have coefficients, of
+    size 0.75.
+
+    Parameters
+    ----------
+    noise_level : pair of float, default=(0.01, 0.5)
+        The noise (delta_A, delta_B), also used in the damping rule.
+    omega : float, default=0.7
+        Relaxation of SD-TRK.
+    lambda_scale : float, default=100.0
+        Damping scale of SD-TRK.
+    max_iter : int, default=2000
+        Row steps in each run.
+    history_step : int, default=1
+        Record every so many steps.
+    n_trials : int, default=20
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
+        and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import ill_conditioned
+    >>> final = ill_conditioned(n_trials=3).query("iteration == 2000")
+    >>> print(final.groupby("method")["true_error"].mean().idxmin())
+    SD-TRK
+    """
+    study = trials(
+        n_trials,
+        shape,
+        system,
+        random_state,
+        noise_level=noise_level,
+        **ILL_CONDITIONED,
+    )
+    return compare(
+        study, sd_trk(omega, lambda_scale, noise_level), max_iter, history_step
+    )
+
+
+def known_target(
+    *,
+    noise_level: tuple[float, float] = (0.01, 0.5),
+    omega: float = 0.8,
+    lambda_scale: float = 50.0,
+    max_iter: int = 2000,
+    history_step: int = 1,
+    n_trials: int = 10,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Compare TRK and SD-TRK in pairs on a sparse target.
+
+    Channel scales fall from 1 to 0.03. The first five channels have standard normal
+    coefficients.
+
+    Parameters
+    ----------
+    noise_level : pair of float, default=(0.01, 0.5)
+        The noise (delta_A, delta_B), also used in the damping rule.
+    omega : float, default=0.8
+        Relaxation of SD-TRK.
+    lambda_scale : float, default=50.0
+        Damping scale of SD-TRK.
+    max_iter : int, default=2000
+        Row steps in each run.
+    history_step : int, default=1
+        Record every so many steps.
+    n_trials : int, default=10
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
+        and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import known_target
+    >>> final = known_target(n_trials=3).query("iteration == 2000")
+    >>> print(final.groupby("method")["true_error"].mean().idxmin())
+    SD-TRK
+    """
+    study = trials(
+        n_trials, shape, system, random_state, noise_level=noise_level, **KNOWN_TARGET
+    )
+    return compare(
+        study, sd_trk(omega, lambda_scale, noise_level), max_iter, history_step
+    )
+
+
+def long_run(
+    *,
+    noise_level: tuple[float, float] = (0.01, 0.5),
+    omega: float = 0.7,
+    lambda_scale: float = 100.0,
+    max_iter: int = 200_000,
+    history_step: int = 200,
+    n_trials: int = 20,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Continue the ill-conditioned comparison far past the paper's last step.
+
+    The damped error rises again: its apparent floor is early stopping.
+
+    Parameters
+    ----------
+    noise_level : pair of float, default=(0.01, 0.5)
+        The noise (delta_A, delta_B), also used in the damping rule.
+    omega : float, default=0.7
+        Relaxation of SD-TRK.
+    lambda_scale : float, default=100.0
+        Damping scale of SD-TRK.
+    max_iter : int, default=200_000
+        Row steps in each run.
+    history_step : int, default=200
+        Record every so many steps.
+    n_trials : int, default=20
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
+        and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import long_run
+    >>> damped = long_run(n_trials=1).query("method == 'SD-TRK'")
+    >>> error = damped.set_index("iteration")["true_error"]
+    >>> bool(error[200_000] > 3 * error[2000])
+    True
+    """
+    study = trials(
+        n_trials,
+        shape,
+        system,
+        random_state,
+        noise_level=noise_level,
+        **ILL_CONDITIONED,
+    )
+    return compare(
+        study, sd_trk(omega, lambda_scale, noise_level), max_iter, history_step
+    )
+
+
+def noise_scaling(
+    *,
+    deltas: Sequence[float] = (0.0, 1e-3, 5e-3, 1e-2, 5e-2),
+    omega: float = 0.9,
+    lambda_scale: float = 5.0,
+    max_iter: int = 1500,
+    n_trials: int = 10,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Compare the late least-squares error of SD-TRK with the damped horizon.
+
+    Parameters
+    ----------
+    deltas : sequence of float, default=(0.0, 1e-3, 5e-3, 1e-2, 5e-2)
+        Noise levels, each applied to both sides of the clean system.
+    omega : float, default=0.9
+        Relaxation of SD-TRK.
+    lambda_scale : float, default=5.0
+        Damping scale of SD-TRK.
+    max_iter : int, default=1500
+        Row steps in each run.
+    n_trials : int, default=10
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y, coef_true)``. X is taken as clean, and y is made anew.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``delta``, ``trial``, ``ls_error`` (the mean over the last 100 steps)
+        and ``damped_horizon``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import noise_scaling
+    >>> table = noise_scaling(deltas=[0.01], n_trials=2)
+    >>> (table["ls_error"] < table["damped_horizon"]).tolist()
+    [True, True]
+    """
+    rows = []
+    for clean, delta in product(trials(n_trials, shape, system, random_state), deltas):
+        trial, *noise = clean.with_noise(check_nonnegative(delta, "Each of deltas"))
+        result = trial.run(max_iter, 1, **sd_trk(omega, lambda_scale, (delta, delta)))
+        late_error = result.history["ls_error"].iloc[-100:].mean()
+        horizon = damped_horizon(trial.X, trial.y, noise[0], noise[1], result.damping)
+        rows.append((delta, trial.number, late_error, horizon))
+    return pd.DataFrame(rows, columns=["delta", "trial", "ls_error", "damped_horizon"])
+
+
+def damping_ablation(
+    *,
+    omegas: Sequence[float] = (0.1, 0.4, 0.7, 1.0, 1.3, 1.6),
+    lambda_scales: Sequence[float] = (0, 1, 10, 30, 100, 300, 1000),
+    noise_level: tuple[float, float] = (0.01, 0.5),
+    max_iter: int = 2000,
+    n_trials: int = 20,
+    shape: Shape = PAPER_SHAPE,
+    system: Any = None,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """Try every pair of relaxation and damping on the ill-conditioned systems.
+
+    Parameters
+    ----------
+    omegas : sequence of float, default=(0.1, 0.4, 0.7, 1.0, 1.3, 1.6)
+        Relaxations to try.
+    lambda_scales : sequence of float, default=(0, 1, 10, 30, 100, 300, 1000)
+        Damping scales to try.
+    noise_level : pair of float, default=(0.01, 0.5)
+        The noise (delta_A, delta_B), also used in the damping rule.
+    max_iter : int, default=2000
+        Row steps in each run.
+    n_trials : int, default=20
+        Number of trials.
+    shape : tuple of int, default=(20, 10, 5, 5)
+        The sizes (n1, n2, n3, n4).
+    system : tuple, optional
+        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+    random_state : int, RandomState or Generator, default=0
+        Seeds the systems and the rows.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``omega``, ``lambda_scale``, ``trial``, and the final ``residual``,
+        ``true_error`` and ``ls_error``.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.experiments import damping_ablation
+    >>> table = damping_ablation(omegas=[0.7], lambda_scales=[0, 100], n_trials=2)
+    >>> print(table.groupby("lambda_scale")["true_error"].mean().idxmin())
+    100
+    """
+    study = trials(
+        n_trials,
+        shape,
+        system,
+        random_state,
+        noise_level=noise_level,
+        **ILL_CONDITIONED,
+    )
+    rows = []
+    for trial, omega, scale in product(study, omegas, lambda_scales):
+        result = trial.run(max_iter, max_iter, **sd_trk(omega, scale, noise_level))
+        labels = {"omega": omega, "lambda_scale": scale, "trial": trial.number}
+        rows.append({**labels, **result.history.iloc[-1]})
+    return pd.DataFrame(rows)

@@ -1,0 +1,117 @@
+"""Trials: a system, a seed for its rows, and the runs made on them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..algebra import t_product
+from ..algebra._checks import Array, as_tensor, check_count
+from ..datasets import make_tensor_system
+from ..solver._settings import generator, resolve_seed
+from ..solver._solve import SolveResult, solve
+
+Shape = tuple[int, int, int, int]
+PAPER_SHAPE = (20, 10, 5, 5)
+TRK = {"omega": 1.0, "lambda_scale": 0.0}
+ILL_CONDITIONED = {"smallest_scale": 0.02, "n_active": 4, "coef_scale": 0.75}
+KNOWN_TARGET = {"smallest_scale": 0.03, "n_active": 5}
+
+
+def sd_trk(
+    omega: float, lambda_scale: float, noise_level: tuple[float, float]
+) -> dict[str, Any]:
+    """Return the solver parameters of the paper's damped runs."""
+    return {
+        "omega": omega,
+        "lambda_scale": lambda_scale,
+        "lambda_floor": 1e-6,
+        "noise_level": noise_level,
+    }
+
+
+class Trial(NamedTuple):
+    """Every run of one trial sees the same rows in the same order."""
+
+    number: int
+    X: Array
+    y: Array
+    coef_true: Array | None
+    seed: int
+
+    def run(self, max_iter: int, history_step: int, **method: Any) -> SolveResult:
+        """Solve, recording every error that is known."""
+        return solve(
+            self.X,
+            self.y,
+            max_iter=check_count(max_iter, "max_iter"),
+            history_step=check_count(history_step, "history_step"),
+            coef_true=self.coef_true,
+            track_ls_error=True,
+            random_state=self.seed,
+            **method,
+        )
+
+    def table(self, result: SolveResult, **labels: Any) -> pd.DataFrame:
+        """Return a run's history with the labels as leading columns."""
+        labels = {**labels, "trial": self.number}
+        history = result.history.reset_index()
+        return history.assign(**labels)[[*labels, *history]]
+
+    def with_noise(self, delta: float) -> tuple["Trial", Array, Array]:
+        """Take X as clean, and return the trial with noise added, and that noise."""
+        if self.coef_true is None:
+            raise ValueError(
+                "This study makes y from the solution: pass system=(X, y, coef_true)."
+            )
+        y, rng = t_product(self.X, self.coef_true), generator(self.seed, "noise")
+        noise_X, noise_y = (delta * rng.standard_normal(a.shape) for a in (self.X, y))
+        return self._replace(X=self.X + noise_X, y=y + noise_y), noise_X, noise_y
+
+
+def trials(
+    n_trials: int, shape: Shape, system: Any, random_state: Any, **recipe: Any
+) -> Iterator[Trial]:
+    """Yield trials on fresh systems, or all on the user's own."""
+    if np.shape(shape) != (4,):
+        raise ValueError(f"shape must be (n1, n2, n3, n4), got {shape!r}.")
+    if "n_active" in recipe:
+        recipe["n_active"] = min(recipe["n_active"], shape[1])
+    rng = generator(resolve_seed(random_state), "trials")
+    for number in range(check_count(n_trials, "n_trials")):
+        seed = resolve_seed(rng)
+        made = (
+            make_tensor_system(*shape, **recipe, random_state=seed)
+            if system is None
+            else system
+        )
+        yield Trial(number, *_unpack(made), seed)
+
+
+def _unpack(system: Any) -> tuple[Array, Array, Array | None]:
+    if hasattr(system, "X"):
+        system = system.X, system.y, getattr(system, "coef_true", None)
+    if not isinstance(system, tuple | list) or len(system) not in (2, 3):
+        raise ValueError(
+            "system must be (X, y), (X, y, coef_true) or a result of "
+            f"make_tensor_system, got {type(system).__name__}."
+        )
+    X, y, coef_true = system if len(system) == 3 else (system[0], system[1], None)
+    return (
+        as_tensor(X, "X"),
+        as_tensor(y, "y"),
+        None if coef_true is None else as_tensor(coef_true, "coef_true"),
+    )
+
+
+def compare(
+    study: Iterator[Trial], damped: dict[str, Any], max_iter: int, history_step: int
+) -> pd.DataFrame:
+    """Run TRK and SD-TRK in pairs."""
+    tables = [
+        trial.table(trial.run(max_iter, history_step, **method), method=name)
+        for trial in study
+        for name, method in (("TRK", TRK), ("SD-TRK", damped))
+    ]
+    return pd.concat(tables, ignore_index=True)

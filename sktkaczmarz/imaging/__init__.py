@@ -1,0 +1,6 @@
+"""Separable blur, and the paper's two-pass reconstruction."""
+
+from ._blur import blur, gaussian_blur_operator
+from ._deblur import deblur
+
+__all__ = ["blur", "deblur", "gaussian_blur_operator"]

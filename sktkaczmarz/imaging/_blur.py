@@ -1,0 +1,126 @@
+"""Separable blur operators."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from ..algebra._checks import (
+    Array,
+    as_numbers,
+    check_allocation,
+    check_between,
+    check_count,
+    check_finite,
+)
+from ._pixels import read_image, write_image
+
+
+def gaussian_blur_operator(n: int, sigma: float) -> Array:
+    """Return the matrix of a Gaussian blur along one axis.
+
+    The kernel is cut off at 4 sigma and at the edges, and each row sums to 1. The
+    paper's tensor has this matrix as its first slice and zeros as the others.
+
+    Parameters
+    ----------
+    n : int
+        Number of pixels along the axis.
+    sigma : float
+        Standard deviation in pixels.
+
+    Returns
+    -------
+    ndarray of shape (n, n)
+        The blur matrix.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.imaging import gaussian_blur_operator
+    >>> gaussian_blur_operator(3, sigma=0.5).round(2)
+    array([[0.88, 0.12, 0.  ],
+           [0.11, 0.79, 0.11],
+           [0.  , 0.12, 0.88]])
+    """
+    n, sigma = check_count(n, "n"), check_between(sigma, "sigma", 0, np.inf)
+    check_allocation(
+        8.0 * n**2, f"A blur operator for n={n} pixels", "Process the image in tiles."
+    )
+    offsets = np.arange(min(n, int(4 * sigma) + 1))
+    kernel = np.zeros(n)
+    kernel[offsets] = np.exp(-0.5 * (offsets / sigma) ** 2)
+    matrix = scipy.linalg.toeplitz(kernel)
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    return matrix
+
+
+def _check_operator(value: ArrayLike, name: str, n: int) -> Array:
+    matrix = as_numbers(value, name)
+    if matrix.ndim == 3 and not matrix[:, :, 1:].any():
+        matrix = matrix[:, :, 0]
+    if matrix.shape != (n, n) or np.iscomplexobj(matrix):
+        raise ValueError(
+            f"{name} must be a real matrix of shape ({n}, {n}) for this image, or a "
+            f"tensor with that as its only non-zero slice, got shape {matrix.shape}. "
+            "The row operator spans the height and the column operator the width."
+        )
+    check_finite(matrix, name)
+    return np.ascontiguousarray(matrix, np.float64)
+
+
+def operators(
+    shape: tuple[int, ...],
+    sigma: float | None,
+    rows: ArrayLike | None,
+    columns: ArrayLike | None,
+) -> list[Array]:
+    """Return the operators for the height and the width, given or made from sigma."""
+    if (sigma is None) == (rows is None or columns is None):
+        raise ValueError(
+            "Pass either sigma, or both row_operator and column_operator. With one "
+            "operator and sigma, sigma gives the other."
+        )
+    matrices = []
+    for given, axis, n in ((rows, "row", shape[0]), (columns, "column", shape[1])):
+        if given is not None:
+            matrices.append(_check_operator(given, f"{axis}_operator", n))
+        elif sigma is not None:
+            matrices.append(gaussian_blur_operator(n, sigma))
+    return matrices
+
+
+def blur(
+    image: ArrayLike,
+    sigma: float | None = None,
+    *,
+    row_operator: ArrayLike | None = None,
+    column_operator: ArrayLike | None = None,
+) -> Array:
+    """Blur each colour as ``row_operator @ image @ column_operator.T``.
+
+    Parameters
+    ----------
+    image : array-like of shape (height, width) or (height, width, channels)
+        Grey or RGB, with or without alpha, of integers or floats.
+    sigma : float, optional
+        Standard deviation of a Gaussian blur, in pixels.
+    row_operator : array-like of shape (height, height), optional
+        Your own vertical blur.
+    column_operator : array-like of shape (width, width), optional
+        Your own horizontal blur.
+
+    Returns
+    -------
+    ndarray
+        An image of the same shape, dtype and range, with alpha untouched.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktkaczmarz.imaging import blur
+    >>> blur(np.array([[0, 0, 255, 0, 0]], np.uint8), sigma=0.5)
+    array([[  0,  27, 201,  27,   0]], dtype=uint8)
+    """
+    image, colours = read_image(image)
+    for matrix in operators(image.shape, sigma, row_operator, column_operator):
+        colours = np.tensordot(matrix, colours, 1).swapaxes(0, 1)
+    return write_image(colours, image)

@@ -1,0 +1,7 @@
+"""Displays in scikit-learn's style. They need the ``plot`` extra."""
+
+from ._ablation import AblationDisplay
+from ._damping import DampingDisplay
+from ._history import HistoryDisplay
+
+__all__ = ["AblationDisplay", "DampingDisplay", "HistoryDisplay"]

@@ -1,0 +1,82 @@
+"""The damping at each frequency."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._style import COLOURS, axes, fitted_regressor
+
+
+class DampingDisplay:
+    """The damping at each frequency.
+
+    Parameters
+    ----------
+    damping : array-like of shape (n3,)
+        A fitted ``damping_``.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes drawn on.
+    figure_ : matplotlib Figure
+        Their figure.
+    line_ : matplotlib Line2D
+        The curve.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.plot import DampingDisplay
+    >>> DampingDisplay([40.0, 3.0, 1.0, 3.0]).plot().ax_.get_yscale()
+    'log'
+    """
+
+    def __init__(self, damping: ArrayLike) -> None:
+        self.damping = damping
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw the damping of a fitted estimator.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted regressor, or a pipeline or search that ends in one.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        DampingDisplay
+            The display.
+        """
+        return cls(fitted_regressor(estimator).damping_).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the damping, on a logarithmic axis if it spans a wide range.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        self
+            The display.
+        """
+        values = np.asarray(self.damping, float)
+        self.ax_ = ax = axes(ax)
+        self.figure_ = ax.figure
+        (self.line_,) = ax.plot(
+            values, "o-" if len(values) <= 48 else "-", color=COLOURS[0]
+        )
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        if values.max() > 10 * values.min() > 0:
+            ax.set_yscale("log")
+        else:
+            ax.set_ylim(0, 1.1 * values.max() or 1)
+        ax.set(xlabel="frequency k", ylabel=r"damping $\lambda_k$")
+        ax.grid(alpha=0.25)
+        return self

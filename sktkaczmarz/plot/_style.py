@@ -1,0 +1,42 @@
+"""What the displays share."""
+
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimator import TensorKaczmarzRegressor
+from ..metrics._equivalent import final_regressor
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_LABELS = {"ls_error": "least-squares error"}
+
+
+def label_of(column: str) -> str:
+    """Return a column's name as words."""
+    return _LABELS.get(column, column.replace("_", " "))
+
+
+def axes(ax: Any) -> Any:
+    """Return the given axes, or those of a new figure."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plotting needs Matplotlib, from the extra sktkaczmarz[plot]. In a clone "
+            "of "
+            'sktkaczmarz, run: pip install ".[plot]"'
+        ) from error
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def fitted_regressor(estimator: Any) -> TensorKaczmarzRegressor:
+    """Return the fitted regressor in an estimator, a pipeline or a search."""
+    check_is_fitted(estimator)
+    regressor = final_regressor(estimator)
+    if regressor is None:
+        raise ValueError(
+            "estimator must be a TensorKaczmarzRegressor, or a pipeline or refitted "
+            f"search that ends in one, got {type(estimator).__name__}."
+        )
+    return regressor

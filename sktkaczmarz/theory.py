@@ -1,0 +1,430 @@
+"""The paper's bounds and reference scales, computed frequency by frequency.
+
+All assume the FFT basis and norm sampling, and bound the *squared* error.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .algebra import t_lstsq, t_product
+from .algebra._checks import (
+    Array,
+    as_tensor,
+    check_between,
+    check_nonnegative,
+    check_system,
+)
+from .algebra._slices import energy, rank_cutoff
+from .algebra._transform import Transform
+from .solver._scan import as_double
+
+__all__ = [
+    "damped_horizon",
+    "frequency_imbalance",
+    "ls_reference_scale",
+    "sdtrk_bound",
+    "trk_bound",
+]
+
+
+@dataclass(frozen=True)
+class _Recursion:
+    """The bound ``e[t + 1] <= rate * e[t] + injection`` on the mean squared error."""
+
+    rate: float
+    injection: float
+    initial: float
+
+    @property
+    def floor(self) -> float:
+        """The limit of the curve."""
+        return self.injection / (1 - self.rate) if self.rate < 1 else np.inf
+
+    def curve(self, t: ArrayLike) -> Array:
+        """Return the bound on the squared error after t steps."""
+        steps = np.asarray(t, float)
+        with np.errstate(over="ignore"):
+            decay = self.rate**steps
+        sums = steps if self.rate == 1 else (1 - decay) / (1 - self.rate)
+        return decay * self.initial + (sums * self.injection if self.injection else 0)
+
+
+@dataclass(frozen=True)
+class _TRKBound(_Recursion):
+    gamma: float
+
+
+@dataclass(frozen=True)
+class _SDTRKBound(_Recursion):
+    alpha: float
+    eta: float
+
+
+@dataclass(frozen=True)
+class _ReferenceScale:
+    rate: float
+    floor: float
+    initial: float
+
+    def curve(self, t: ArrayLike) -> Array:
+        """Return the squared scale after t steps."""
+        return self.rate ** np.asarray(t, float) * self.initial + self.floor
+
+
+class _Operator:
+    """The spectral quantities of A, each guarded by the assumption it needs."""
+
+    def __init__(self, A: ArrayLike) -> None:
+        self.tensor = as_double(as_tensor(A, "A"))
+        self.n2, self.n3 = self.tensor.shape[1:]
+        self.slices = Transform(self.n3, is_complex=True).to_slices(self.tensor)
+        self.row_norms = energy(self.tensor, axis=(1, 2))
+        self.norm = self.row_norms.sum()
+
+    def singular_values(self) -> Array:
+        s = np.linalg.svd(self.slices, compute_uv=False)
+        ranks = np.sum(s > rank_cutoff(s, max(self.tensor.shape)), axis=1)
+        if ranks.min() < self.n2:
+            cause = (
+                "is empty"
+                if not ranks.min()
+                else f"has rank {ranks.min()} < n2={self.n2}"
+            )
+            raise ValueError(
+                f"The bound assumes that bcirc(A) has full column rank, but frequency "
+                f"{ranks.argmin()} {cause}. Drop dependent channels or add rows."
+            )
+        return s
+
+    def row_energy(self) -> Array:
+        """Return the energies (frequencies, rows) of the rows that can be sampled."""
+        rows = np.flatnonzero(self.row_norms)
+        if not len(rows):
+            raise ValueError(
+                "A is all zero, so every frequency is empty and no row can be sampled."
+            )
+        values = energy(self.slices[:, rows], axis=2)
+        is_empty = values <= 1e-26 * self.n3 * self.row_norms[rows]
+        if is_empty.any():
+            k, i = np.argwhere(is_empty)[0]
+            raise ValueError(
+                "The bound assumes that no sampled row has an empty frequency, but "
+                f"row {rows[i]} is empty at frequency {k}, as constant tubes are. The "
+                "solver skips such updates, but the paper's theory does not cover "
+                "them."
+            )
+        return values
+
+    def imbalance(self) -> float:
+        values = self.row_energy()
+        return float(np.max(values.max(axis=0) / values.min(axis=0)))
+
+    def rate(self) -> float:
+        return float(
+            max(1 - self.singular_values().min() ** 2 / (self.n3 * self.norm), 0)
+        )
+
+    def errors(
+        self, B: ArrayLike | None, coef_true: ArrayLike | None, init: ArrayLike | None
+    ) -> tuple[float, float]:
+        """Return ‖E_A * coef_true - E_B‖² and the squared error of the start."""
+        if coef_true is None:
+            if B is not None or init is not None:
+                raise ValueError(
+                    "B and init need coef_true, from which errors are measured. Pass "
+                    "it too."
+                )
+            return 0.0, 1.0
+        n4 = as_tensor(coef_true, "coef_true").shape[1]
+        coef = as_tensor(coef_true, "coef_true", (self.n2, n4, self.n3))
+        noise = 0.0
+        if B is not None:
+            fitted = t_product(self.tensor, coef)
+            noise = _squared_norm(fitted - as_tensor(B, "B", fitted.shape))
+        return noise, _squared_distance(coef, init)
+
+    def perturbation(
+        self, B: ArrayLike, noise_A: ArrayLike, noise_B: ArrayLike
+    ) -> tuple[Array, Array]:
+        """Return the least-squares solution X and E_A * X - E_B."""
+        B = as_tensor(B, "B")
+        check_system(self.tensor, B)
+        solution = t_lstsq(self.tensor, B)
+        shift = t_product(as_tensor(noise_A, "noise_A", self.tensor.shape), solution)
+        return solution, shift - as_tensor(noise_B, "noise_B", B.shape)
+
+
+def _squared_norm(tensor: Array) -> float:
+    return float(np.vdot(tensor, tensor).real)
+
+
+def _squared_distance(coef: Array, init: ArrayLike | None) -> float:
+    return _squared_norm(
+        coef if init is None else coef - as_tensor(init, "init", coef.shape)
+    )
+
+
+def frequency_imbalance(A: ArrayLike) -> float:
+    """Return γ, the largest ratio between one row's energies at two frequencies.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        The observed system tensor. Zero rows are left out, as they are never sampled.
+
+    Returns
+    -------
+    float
+        The constant γ >= 1.
+
+    Raises
+    ------
+    ValueError
+        If a row has an empty frequency.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.theory import frequency_imbalance
+    >>> frequency_imbalance([[[3, 1]]])  # energies 16 and 4
+    4.0
+    """
+    return _Operator(A).imbalance()
+
+
+def trk_bound(
+    A: ArrayLike,
+    B: ArrayLike | None = None,
+    coef_true: ArrayLike | None = None,
+    *,
+    init: ArrayLike | None = None,
+) -> _TRKBound:
+    """Bound the mean squared error of standard TRK.
+
+    Without `B` this is the noiseless rate of Ma and Molitor. With it, it is the
+    doubly noisy recursion, whose noise ``E_A * coef_true - E_B`` equals
+    ``A * coef_true - B``.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        The observed system tensor.
+    B : array-like of shape (n1, n4, n3), optional
+        The observed right-hand side.
+    coef_true : array-like of shape (n2, n4, n3), optional
+        The noiseless solution. Without it the curve starts at 1.
+    init : array-like of shape (n2, n4, n3), optional
+        The starting iterate, by default zero.
+
+    Returns
+    -------
+    bound
+        An object with ``rate``, ``injection`` (added at each step), ``floor``,
+        ``initial``, ``gamma`` and ``curve(t)``, all for the squared error.
+
+    Raises
+    ------
+    ValueError
+        If `A` lacks full column rank, or a row has an empty frequency.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.theory import trk_bound
+    >>> bound = trk_bound([[[1], [0]], [[0], [1]]])
+    >>> bound.rate, bound.floor, bound.curve([0, 1, 2])
+    (0.5, 0.0, array([1.  , 0.5 , 0.25]))
+    """
+    operator = _Operator(A)
+    rate, gamma = operator.rate(), operator.imbalance()
+    noise, initial = operator.errors(B, coef_true, init)
+    return _TRKBound(rate, float(gamma * noise / operator.norm), initial, gamma)
+
+
+def sdtrk_bound(
+    A: ArrayLike,
+    B: ArrayLike | None = None,
+    coef_true: ArrayLike | None = None,
+    *,
+    omega: float = 1.0,
+    damping: float = 0.0,
+    alpha: float | None = None,
+    init: ArrayLike | None = None,
+) -> _SDTRKBound:
+    """Bound the mean squared error of SD-TRK with one damping for all slices.
+
+    The theorem covers ``lambda_scale=0, lambda_floor=damping``. It says nothing of
+    slice-wise damping. A rate of 1 or more gives a warning and an infinite floor.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        The observed system tensor.
+    B : array-like of shape (n1, n4, n3), optional
+        The observed right-hand side. Without it there is no noise.
+    coef_true : array-like of shape (n2, n4, n3), optional
+        The noiseless solution. Without it the curve starts at 1.
+    omega : float, default=1.0
+        Relaxation, in (0, 2).
+    damping : float, default=0.0
+        The scalar λ.
+    alpha : float, optional
+        The proof's Young parameter, not a ridge penalty. By default, the one that
+        gives the lowest floor.
+    init : array-like of shape (n2, n4, n3), optional
+        The starting iterate, by default zero.
+
+    Returns
+    -------
+    bound
+        An object with ``rate`` (ρ_α), ``eta`` (η_α), ``alpha``, ``injection``,
+        ``floor``, ``initial`` and ``curve(t)``, all for the squared error.
+
+    Raises
+    ------
+    ValueError
+        If `A` lacks full column rank, a row has an empty frequency, or `damping` is
+        not one number.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.theory import sdtrk_bound
+    >>> bound = sdtrk_bound([[[1], [0]], [[0], [1]]], damping=1, alpha=0.2)
+    >>> round(bound.rate, 3), bound.eta
+    (0.9, 1.5)
+    """
+    if np.ndim(damping):
+        raise ValueError(
+            f"damping must be one scalar, got shape {np.shape(damping)}: the SD-TRK "
+            "theorem does not hold for slice-wise damping. See damped_horizon for a "
+            "reference scale."
+        )
+    omega, damping = (
+        check_between(omega, "omega", 0, 2),
+        check_nonnegative(damping, "damping"),
+    )
+    operator = _Operator(A)
+    s, row_energy = operator.singular_values(), operator.row_energy()
+    least_probability = operator.row_norms[operator.row_norms > 0].min() / operator.norm
+    progress = (
+        least_probability
+        * omega
+        * (2 - omega)
+        * s.min() ** 2
+        / (s.max() ** 2 + damping)
+    )
+    progress = min(progress, 1 - 1e-16)
+    if alpha is None:  # The floor is least where (1 + alpha)² (1 - progress) = 1.
+        alpha = float(np.expm1(-np.log1p(-progress) / 2))
+    alpha = check_between(alpha, "alpha", 0, np.inf)
+    rate = float((1 + alpha) * (1 - progress))
+    if rate >= 1:
+        warnings.warn(
+            f"The contraction condition rho < 1 fails: rho = {rate:.6g}, so the bound "
+            f"has no floor. Choose alpha below {progress / (1 - progress):.3g}, or "
+            "leave it out.",
+            stacklevel=2,
+        )
+    amplification = np.max(np.sum(row_energy / (row_energy + damping) ** 2, axis=0))
+    eta = float((1 + 1 / alpha) * omega**2 * amplification)
+    noise, initial = operator.errors(B, coef_true, init)
+    return _SDTRKBound(rate, eta * noise, initial, alpha, eta)
+
+
+def ls_reference_scale(
+    A: ArrayLike,
+    B: ArrayLike,
+    noise_A: ArrayLike,
+    noise_B: ArrayLike,
+    *,
+    init: ArrayLike | None = None,
+) -> _ReferenceScale:
+    """Return H_LS(t), the paper's scale for the squared least-squares error.
+
+    It is a scale for comparison, not a theorem.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        The observed system tensor.
+    B : array-like of shape (n1, n4, n3)
+        The observed right-hand side.
+    noise_A, noise_B : array-like
+        The noise in each: observed less clean.
+    init : array-like of shape (n2, n4, n3), optional
+        The starting iterate, by default zero.
+
+    Returns
+    -------
+    scale
+        An object with ``rate``, ``floor``, ``initial`` and ``curve(t)``.
+
+    Raises
+    ------
+    ValueError
+        If `A` lacks full column rank.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.theory import ls_reference_scale
+    >>> ls_reference_scale([[[2]]], [[[6]]], [[[0]]], [[[1]]]).curve([0, 1])
+    array([9.25, 0.25])
+    """
+    operator = _Operator(A)
+    solution, noise = operator.perturbation(B, noise_A, noise_B)
+    floor = _squared_norm(noise) / operator.singular_values().min() ** 2
+    return _ReferenceScale(
+        operator.rate(), float(floor), _squared_distance(solution, init)
+    )
+
+
+def damped_horizon(
+    A: ArrayLike,
+    B: ArrayLike,
+    noise_A: ArrayLike,
+    noise_B: ArrayLike,
+    damping: ArrayLike = 0.0,
+) -> float:
+    """Return H_damp, the paper's proxy for where the least-squares error levels off.
+
+    It is a norm, not a squared norm, under the unnormalised FFT. It is not a bound.
+
+    Parameters
+    ----------
+    A : array-like of shape (n1, n2, n3)
+        The observed system tensor.
+    B : array-like of shape (n1, n4, n3)
+        The observed right-hand side.
+    noise_A, noise_B : array-like
+        The noise in each: observed less clean.
+    damping : float or array-like of shape (n3,), default=0.0
+        The damping at each frequency, such as a fitted ``damping_``.
+
+    Returns
+    -------
+    float
+        The largest damped perturbation over the frequencies.
+
+    Raises
+    ------
+    ValueError
+        If `A` lacks full column rank and some frequency is undamped.
+
+    Examples
+    --------
+    >>> from sktkaczmarz.theory import damped_horizon
+    >>> damped_horizon([[[3]]], [[[6]]], [[[0]]], [[[1]]], damping=16)
+    0.2
+    """
+    operator = _Operator(A)
+    transform = Transform(operator.n3, is_complex=True)
+    damping = transform.per_frequency(damping, "damping")
+    s = (
+        np.linalg.svd(operator.slices, compute_uv=False)
+        if damping.all()
+        else operator.singular_values()
+    )
+    smallest = s[:, -1] if s.shape[1] == operator.n2 else 0.0
+    noise = transform.to_slices(operator.perturbation(B, noise_A, noise_B)[1])
+    return float(np.sqrt(np.max(energy(noise) / (smallest**2 + damping))))
