@@ -106,7 +106,10 @@ def read_X_like(X: Any, layout: Layout, owner: str) -> Any:
     if array.shape[1:] not in ((n2, n3), (n2 * n3,)):
         problem = f"X does not have the shape that {owner} was fitted on"
         if array.ndim == 2:
-            problem = f"X has {array.shape[1]} features, but {owner} is expecting {n2 * n3} features as input"
+            problem = (
+                f"X has {array.shape[1]} features, but {owner} is expecting "
+                f"{n2 * n3} features as input"
+            )
         hint = "Pass the same channels and slices as in fit."
         if array.shape[1:] == (n3, n2):
             hint = "The last two axes look swapped: pass X.transpose(0, 2, 1)."

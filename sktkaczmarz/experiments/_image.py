@@ -19,8 +19,8 @@ def _photograph() -> Array:
         from PIL import Image
     except ImportError as error:
         raise ImportError(
-            'The sample photograph needs Pillow. Install the plot extra: pip install ".[plot]" '
-            "in a clone of sktkaczmarz."
+            "The sample photograph needs Pillow, from the extra sktkaczmarz[plot]. "
+            'In a clone of sktkaczmarz, run: pip install ".[plot]"'
         ) from error
     full = Image.fromarray(load_sample_image("china.jpg"))
     return np.asarray(full.resize((256, 170), Image.Resampling.BICUBIC))

@@ -8,7 +8,7 @@ from ._system import System
 
 
 def slice_damping(floor: Array, strength: float, mean_energy: Array) -> Array:
-    """Return the paper's lambda_k. `strength` is lambda_scale times the noise factor."""
+    """Return lambda_k. `strength` is lambda_scale times the noise factor."""
     return floor + strength * mean_energy
 
 

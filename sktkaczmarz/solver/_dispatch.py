@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra._checks import Array
-from ._kernel import step_tiles
+from ._kernel import frozen, step_tiles
 from ._planes import Planes
 from ._spectrum import Rows
 from ._threads import Threads
@@ -110,9 +110,8 @@ class Dispatcher:
         x_flat = _flat(x)
         out_flat = x_flat if out is None else _flat(out)
         total_flat = _NO_2D if total is None else _flat(total)
-        # Read-only views give callers' frozen arrays the same compiled signature.
-        A_flat, targets = _frozen(_flat(A.planes)), _frozen(B.planes)
-        prefetch_span = 512 if A_flat.nbytes > 2**22 and not len(A.support) else 0
+        A_flat, targets = frozen(_flat(A.planes)), frozen(B.planes)
+        prefetch_span = 512 if A_flat.nbytes > 2**20 and not len(A.support) else 0
         snapshots = snapshots.reshape(*snapshots.shape[:2], x_flat.shape[1])
 
         def work(tiles: Array) -> Array:
@@ -131,9 +130,3 @@ class Dispatcher:
 
 def _flat(array: Array) -> Array:
     return array.reshape(len(array), array.shape[1] * array.shape[2])
-
-
-def _frozen(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view

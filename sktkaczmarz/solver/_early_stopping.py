@@ -36,7 +36,7 @@ class Search(Rule):
         self._goal = solved_residual(system, tol)
         self._floor = max(1e-2 * self._goal**2 / n_freq, 1e-300)
         # The error left to the iteration, as a share of the statistical error.
-        precision = 0.05 if system.size > LARGE_SIZE else 1e-6
+        precision = 0.15 if system.size > LARGE_SIZE else 1e-6
         self._negligible = precision * system.n2 / system.n_rows
         self._best = system.zeros(system.n4)
         self._best_score, self._record = np.full((2, n_freq), np.inf)
@@ -173,7 +173,7 @@ class CrossValidation(Search):
         return self._is_blind or self._evidence is None or not self._evidence.is_found
 
     def useful_horizon(self) -> float:
-        """Return the horizon at which the pooled score first came close to its least."""
+        """Return the horizon at which the pooled score first neared its least."""
         horizons, totals = np.transpose(self._path)
         closeness = 0.005 * min(1, self.system.n2 / self.system.n_rows)
         first = np.argmax(totals <= totals.min() * (1 + closeness))

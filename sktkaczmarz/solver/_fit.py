@@ -93,7 +93,7 @@ def carry_out(
         damping=transform.mirror(problem.damping.values()),
         lambda_scale=float(problem.damping.lambda_scale),
         stop_reason="callback" if run.was_stopped else rule.reason,
-        history=history.finish(run.step, x),
+        history=history.finish(run.step, x, stepper),
         means=system.means,
         total_weight=system.total_weight,
         complaints=[text for text in (problem.shift.warning, complaint) if text],

@@ -7,8 +7,9 @@ import pandas as pd
 
 from ..algebra._checks import Array, as_tensor, check_allocation
 from ._dispatch import NO_MARKS, step_cost
-from ._factor import Factor
+from ._kernel import add_squared_distances
 from ._settings import Settings
+from ._steppers import Stepper
 from ._system import System
 
 # "auto" may always spend this many multiply-adds, and beyond it a third of the fit's.
@@ -44,13 +45,13 @@ class History:
         return np.inf
 
     def reserve(self, step: int, n_steps: int) -> tuple[Array, Array]:
-        """Return which of the next steps to record, and where to copy their iterates."""
+        """Return which of the next steps to record, and where to copy them."""
         return NO_MARKS, self._no_snapshots
 
-    def note(self, step: int, x: Array, residual: float | None, source: System) -> None:
-        """Offer the iterate at a checkpoint, with its residual on `source` if known."""
+    def note(self, step: int, stepper: Stepper) -> None:
+        """Offer the iterate at the start or after a stage."""
 
-    def finish(self, step: int, x: Array) -> pd.DataFrame:
+    def finish(self, step: int, x: Array, stepper: Stepper) -> pd.DataFrame:
         """Record the answer and return the table."""
         return _empty_frame().copy()
 
@@ -134,8 +135,9 @@ class Recorder(History):
         self._n_waiting += len(marks)
         return marks, self._buffer[self._n_waiting - len(marks) : self._n_waiting]
 
-    def note(self, step: int, x: Array, residual: float | None, source: System) -> None:
-        residual = residual if source is self._system else None
+    def note(self, step: int, stepper: Stepper) -> None:
+        x = stepper.x[: self._system.n4]
+        residual = self._known_residual(x, stepper)
         is_free_extra = self._is_auto and residual is not None and self._stride > 1
         if step == 0 and not x.any():
             residual = np.sqrt(self._system.target_energy)
@@ -143,9 +145,15 @@ class Recorder(History):
             self._flush()
             self._measure(np.array([step]), x[None], residual)
 
-    def finish(self, step: int, x: Array) -> pd.DataFrame:
+    def _known_residual(self, x: Array, stepper: Stepper) -> float | None:
+        is_same = stepper.system is self._system and np.array_equal(
+            x, stepper.x[: len(x)]
+        )
+        return stepper.known_residual() if is_same else None
+
+    def finish(self, step: int, x: Array, stepper: Stepper) -> pd.DataFrame:
         self._flush()
-        self._measure(np.array([step]), x[None], None)
+        self._measure(np.array([step]), x[None], self._known_residual(x, stepper))
         steps, values = np.concatenate(self._steps), np.concatenate(self._values)
         is_latest = np.append(steps[1:] != steps[:-1], True)
         index = pd.Index(steps[is_latest], name="iteration")
@@ -159,52 +167,56 @@ class Recorder(History):
             self._waiting, self._n_waiting = [], 0
 
     def _measure(self, steps: Array, snapshots: Array, residual: float | None) -> None:
-        values = np.empty((len(steps), 1 + len(self._references)))
-        values[:, 0] = self._residuals(snapshots) if residual is None else residual
-        for column, reference in enumerate(self._references.values(), 1):
-            errors = (snapshots - reference).reshape(len(steps), -1)
-            errors *= errors
-            values[:, column] = np.sqrt(np.vecdot(errors, self._parseval))
+        squares = np.zeros((1 + len(self._references), len(steps)))
+        squares[0] = (
+            self._squared_residuals(snapshots) if residual is None else residual**2
+        )
+        points = snapshots.reshape(len(steps), -1)
+        for out, reference in zip(squares[1:], self._references.values(), strict=True):
+            add_squared_distances(points, reference.ravel(), self._parseval, out)
         self._steps.append(steps)
-        self._values.append(values)
+        self._values.append(np.sqrt(squares.T))
 
     @cached_property
     def _parseval(self) -> Array:
         weights = self._system.planes.parseval[:, None]
-        return np.broadcast_to(weights, self._buffer.shape[1:]).ravel()
+        return np.broadcast_to(weights, self._buffer.shape[1:]).flatten()
 
     @cached_property
-    def _factor(self) -> Factor:
-        return self._system.factor()
-
-    def _residuals(self, snapshots: Array) -> Array:
-        system, planes = self._system, self._system.planes
-        self._n_measured += len(snapshots)
-        is_compact = system.n_rows >= 4 * system.n2 or system.size <= 2**18
-        if not is_compact or self._n_measured <= 2 + 2 * system.n2 // system.n4:
-            return np.array(
-                [system.norm(system.evaluate(x).squares) for x in snapshots]
-            )
-        R, Z, rest, _ = self._factor
-        columns = snapshots.reshape(-1, planes.count * system.n2)
-        total = np.full(len(snapshots), rest @ planes.transform.parseval)
+    def _squeezed(self) -> tuple[float, list[tuple[slice, Array, Array, Array]]]:
+        """Return the triangular factor as one real product for each frequency."""
+        planes, n2 = self._system.planes, self._system.n2
+        R, Z, rest, _ = self._system.factor()
+        products = []
         for k, (first, width) in enumerate(
             zip(planes.first, planes.width, strict=True)
         ):
             matrix, targets = R[k].T, Z[k].T
-            if width == 2:  # The complex product, written for planes side by side.
-                matrix = np.vstack([matrix, 1j * matrix])
-                matrix, targets = (
-                    np.hstack([m.real, m.imag]) for m in (matrix, targets)
-                )
-            fitted = (
-                columns[:, first * system.n2 : (first + width) * system.n2]
-                @ matrix.real
+            if width == 2:  # Viewed as real, these act on the two planes side by side.
+                matrix = np.concatenate([matrix, 1j * matrix]).copy().view(float)
+                targets = targets.copy().view(float)
+            weight = np.full(targets.size, planes.transform.parseval[k])
+            columns = slice(first * n2, (first + width) * n2)
+            products.append(
+                (columns, matrix.real.copy(), targets.real.flatten(), weight)
             )
-            misfit = fitted.reshape(len(snapshots), -1)
-            misfit -= targets.real.ravel()
-            total += planes.transform.parseval[k] * np.vecdot(misfit, misfit)
-        return np.sqrt(total)
+        return float(rest @ planes.transform.parseval), products
+
+    def _squared_residuals(self, snapshots: Array) -> Array:
+        system = self._system
+        self._n_measured += len(snapshots)
+        is_compact = system.n_rows >= 4 * system.n2 or system.size <= 2**18
+        if not is_compact or self._n_measured <= 2 + 2 * system.n2 // system.n4:
+            return np.square(
+                [system.norm(system.evaluate(x).squares) for x in snapshots]
+            )
+        rest, products = self._squeezed
+        stacked = snapshots.reshape(-1, system.planes.count * system.n2)
+        total = np.full(len(snapshots), rest)
+        for columns, matrix, targets, weight in products:
+            fitted = (stacked[:, columns] @ matrix).reshape(len(snapshots), -1)
+            add_squared_distances(fitted, targets, weight, total)
+        return total
 
 
 def make_history(

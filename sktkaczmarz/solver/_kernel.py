@@ -7,6 +7,7 @@ threading does not survive fork or concurrent fits. Nothing checks bounds.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types, uint64
 from numba.core import cgutils
@@ -16,7 +17,7 @@ from ..algebra._checks import Array
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-_STEPS_AHEAD = 3
+_STEPS_AHEAD = 2
 
 
 def _compiled(function: Callable[..., None]) -> Callable[..., None]:
@@ -26,9 +27,16 @@ def _compiled(function: Callable[..., None]) -> Callable[..., None]:
         return njit(**_OPTIONS)(function)
 
 
+def frozen(array: Array) -> Array:
+    """Return a read-only view, so that read-only input needs no second compilation."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 @intrinsic
 def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Ask the processor to start loading matrix[row, column]."""
+    """Ask the processor to start loading matrix[row, column] into its outer caches."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         array = context.make_array(matrix)(context, builder, args[0])
@@ -41,7 +49,7 @@ def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
         )
         builder.call(
             prefetch,
-            [builder.bitcast(address, byte_pointer), flag(0), flag(3), flag(1)],
+            [builder.bitcast(address, byte_pointer), flag(0), flag(1), flag(1)],
         )
 
     return types.void(matrix, row, column), generate
@@ -106,7 +114,10 @@ def step_tiles(
             if len(support):
                 low, high = uint64(support[i, 0]), uint64(support[i, 1])
             is_marked = mark < len(marks) and marks[mark] == s
-            for c in range(uint64(tiles[tile, 3]), uint64(tiles[tile, 4])):
+            for offset in range(tiles[tile, 4] - tiles[tile, 3]):
+                # Reread, or LLVM checks all columns for overlap at once, finds some,
+                # and takes the scalar path.
+                c = uint64(tiles[tile, 3] + offset)
                 r_re = r_im = 0.0
                 if is_complex:
                     minus = cross = 0.0
@@ -168,3 +179,47 @@ def invert_cdf(cdf: Array, guide: Array, draws: Array, rows: Array) -> None:
         while cdf[row] <= draws[s]:
             row += 1
         rows[s] = row
+
+
+@_compiled
+def transform_rows(
+    tensor: Array,
+    rows: Array,
+    mean: Array,
+    matrix: Array,
+    scratch: Array,
+    out: Array,
+    energy: Array,
+) -> None:
+    """Gather, centre and transform rows in one visit, and sum each plane's squares.
+
+    `mean` is (slices, channels), and `scratch` holds two arrays of that shape.
+    """
+    n2, n3 = uint64(tensor.shape[1]), uint64(tensor.shape[2])
+    tubes, planes = scratch[0], scratch[1]
+    for s in range(len(rows)):
+        i = uint64(rows[s])
+        for t in range(n3):
+            for j in range(n2):
+                tubes[t, j] = tensor[i, j, t] - mean[t, j]
+        np.dot(matrix, tubes, planes)
+        for plane in range(n3):
+            total = 0.0
+            for j in range(n2):
+                value = planes[plane, j]
+                out[s, plane, j] = value
+                total += value * value
+            energy[s, plane] = total
+
+
+@_compiled
+def add_squared_distances(
+    points: Array, centre: Array, weight: Array, out: Array
+) -> None:
+    """Add each row's weighted squared distance from the centre to `out`."""
+    for i in range(len(points)):
+        total = 0.0
+        for j in range(len(centre)):
+            gap = points[i, j] - centre[j]
+            total += weight[j] * gap * gap
+        out[i] += total

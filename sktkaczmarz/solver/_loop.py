@@ -39,8 +39,7 @@ class Run:
     def drive(self, stepper: Stepper, rule: Rule) -> None:
         """Take stages of steps until the rule, the limit or the observer ends them."""
         while True:
-            x = stepper.x[: stepper.system.n4]
-            self.history.note(self.step, x, stepper.known_residual(), stepper.system)
+            self.history.note(self.step, stepper)
             if (
                 rule.is_met(stepper, self.step)
                 or self.step >= self.limit

@@ -8,7 +8,7 @@ from ..algebra._checks import Array
 from ..algebra._transform import Transform
 
 # Up to this n3, one small matrix product beats an FFT followed by a transpose.
-_LONGEST_MATRIX_TRANSFORM = 64
+_LONGEST_MATRIX_TRANSFORM = 32
 
 
 class Planes:
@@ -30,7 +30,8 @@ class Planes:
         self._interleaved = 2 * self.frequency + is_imaginary
 
     @cached_property
-    def _matrix(self) -> Array | None:
+    def matrix(self) -> Array | None:
+        """Return the transform as a real matrix, if that is the faster way."""
         n3 = self.transform.n3
         if self.transform.is_complex or n3 > _LONGEST_MATRIX_TRANSFORM:
             return None
@@ -49,12 +50,12 @@ class Planes:
         )
         if out is None:
             out = np.empty((len(tensor), self.count, tensor.shape[1]))
-        if self._matrix is None:
+        if self.matrix is None:
             out[...] = self._take(self.transform.forward(tensor)).swapaxes(1, 2)
         elif self.count == 1:
-            np.multiply(tensor.swapaxes(1, 2), self._matrix, out=out)
+            np.multiply(tensor.swapaxes(1, 2), self.matrix, out=out)
         else:
-            np.matmul(self._matrix, tensor.swapaxes(1, 2), out=out)
+            np.matmul(self.matrix, tensor.swapaxes(1, 2), out=out)
         return out
 
     def to_slices(self, planes: Array) -> Array:

@@ -72,7 +72,11 @@ def squared_row_norms(
             else:
                 norms[part] = np.einsum("ij,ij->i", block.conj(), block).real
 
-    threads.each(measure, row_blocks(len(tensor), tensor[0].size))
+    is_read_in_place = (
+        mean is None and tensor.dtype == float and tensor.flags.c_contiguous
+    )
+    size = 2**20 if is_read_in_place and tensor[0].size > 8 else 2**17
+    threads.each(measure, row_blocks(len(tensor), tensor[0].size, size))
     limit = _magnitude_limit(tensor)
     if not limit**-2 * tensor[0].size < norms.max() < limit**2:
         check_values(tensor, name)

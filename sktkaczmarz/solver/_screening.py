@@ -22,7 +22,7 @@ def _fence(values: Array, screening: str | float) -> float:
 
 
 def _distances(system: LocalSystem, tensor: Array, name: str, sample: Array) -> Array:
-    """Return each row's distance from the median row, or from zero with no intercept."""
+    """Return each row's distance from the median row, or with no intercept zero."""
     centre = np.median(as_double(tensor[sample]), axis=0) if system.means else None
     return np.sqrt(squared_row_norms(tensor, centre, name, system.threads))
 

@@ -1,10 +1,13 @@
 """Transformed rows of one tensor, made on demand or kept once that pays."""
 
+import math
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..algebra._checks import Array
+from ._kernel import frozen, transform_rows
 from ._planes import Planes
 from ._scan import is_file_backed
 from ._threads import Threads, row_blocks
@@ -23,7 +26,9 @@ class Rows(NamedTuple):
 
 def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
     """Return an array that starts on a cache line, where vector loads are fastest."""
-    n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if shape[-1] < 16:
+        return np.empty(shape, dtype)
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(n_bytes + 64, np.uint8)
     start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
@@ -87,27 +92,43 @@ class Spectrum:
         return Rows(planes, np.arange(len(rows)))
 
     def _transform(self, rows: Array, out: Array) -> Array:
-        def fill(part: slice) -> None:
-            wanted = rows[part]
-            if wanted[-1] - wanted[0] + 1 == len(wanted) and all_consecutive(wanted):
-                block = self.tensor[wanted[0] : wanted[-1] + 1]
-            else:
-                block = self.tensor[wanted]
-            self.planes.split(
-                block if self.mean is None else block - self.mean, out[part]
-            )
-            self._inspect(wanted, part, out[part])
-
-        self.threads.each(fill, row_blocks(len(rows), self.row_size, 2**16))
+        for block in row_blocks(len(rows), self.row_size, 2**21):
+            wanted, planes = rows[block], out[block]
+            energy = np.empty(planes.shape[:2])
+            parts = row_blocks(len(wanted), self.row_size)
+            self.threads.each(partial(self._fill, wanted, planes, energy), parts)
+            self._inspect(wanted, block, planes, energy)
         return out
 
-    def _inspect(self, rows: Array, part: slice, planes: Array) -> None:
-        """Look at freshly transformed rows while they are still in cache."""
+    def _fill(self, rows: Array, out: Array, energy: Array, part: slice) -> None:
+        rows, out, energy = rows[part], out[part], energy[part]
+        if self._compiled_terms is not None:
+            mean, matrix = self._compiled_terms
+            scratch = aligned_empty((2, *mean.shape))
+            transform_rows(
+                frozen(self.tensor), rows, mean, matrix, scratch, out, energy
+            )
+            return
+        block = self.tensor[rows]
+        self.planes.split(block if self.mean is None else block - self.mean, out)
+        np.einsum("ipj,ipj->ip", out, out, out=energy, dtype=np.float64)
 
+    @cached_property
+    def _compiled_terms(self) -> tuple[Array, Array] | None:
+        """Return the mean and the matrix, if the compiled transform is worth using."""
+        tensor, matrix = self.tensor, self.planes.matrix
+        if (
+            matrix is None
+            or self.n_bytes <= _ALWAYS_KEPT_BYTES
+            or tensor.dtype not in (np.float32, np.float64)
+            or not (tensor.flags.c_contiguous and tensor.flags.aligned)
+        ):
+            return None
+        mean = np.zeros(tensor.shape[1:]) if self.mean is None else self.mean
+        return mean.T.copy(), matrix
 
-def all_consecutive(rows: Array) -> bool:
-    """Tell whether rows form a range, which can be read without a copy."""
-    return bool(np.all(rows[1:] - rows[:-1] == 1))
+    def _inspect(self, rows: Array, part: slice, planes: Array, energy: Array) -> None:
+        """Look at freshly transformed rows, given the energy of each plane."""
 
 
 class OperatorSpectrum(Spectrum):
@@ -168,12 +189,8 @@ class OperatorSpectrum(Spectrum):
         self._energy = np.empty((len(rows), self.planes.n_freq))
         return super()._transform(rows, out)
 
-    def _inspect(self, rows: Array, part: slice, planes: Array) -> None:
-        double = planes.astype(np.float64, copy=False)
-        if 32 <= planes.shape[2] <= 10_000:
-            energy = self.planes.gather(np.vecdot(double, double))
-        else:
-            energy = self.planes.inner(double, double)
+    def _inspect(self, rows: Array, part: slice, planes: Array, energy: Array) -> None:
+        energy = self.planes.gather(energy)
         floor = self._empty_share * (self._norms[rows] + self._mean_norm)
         is_empty = energy <= floor[:, None]
         if is_empty.any():

@@ -19,7 +19,7 @@ from ._threads import Threads, row_blocks
 
 # One block of steps ends within about 50 ms, which keeps Ctrl-C responsive.
 _BLOCK_WORK = 400_000_000
-_BLOCK_BYTES = 2**22
+_LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**21, 2**24
 
 
 class Means(NamedTuple):
@@ -213,7 +213,8 @@ class LocalSystem(System):
             per_step += 8 * spectrum.row_size * (spectrum.kept is None)
         span = self.n2 if is_dense else self.operator.span
         by_work = _BLOCK_WORK // step_cost(self.planes, span, n_columns)
-        return max(1, min(_BLOCK_BYTES // per_step, by_work))
+        n_bytes = min(max(self.A.nbytes // 32, _LEAST_BLOCK_BYTES), _MOST_BLOCK_BYTES)
+        return max(1, min(n_bytes // per_step, by_work))
 
     def operator_rows(self, rows: Array) -> tuple[Rows, Array]:
         """Return these rows of A, and their energies."""

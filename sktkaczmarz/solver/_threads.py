@@ -12,7 +12,7 @@ Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 # Below this many multiply-adds, waking a thread costs more than it saves.
-_LEAST_SHARED_WORK = 200_000
+_LEAST_SHARED_WORK = 3_000_000
 
 
 def thread_count(n_jobs: int | None) -> int:
@@ -64,6 +64,8 @@ class Threads:
         self, function: Callable[[slice], Output], parts: Sequence[slice]
     ) -> list[Output]:
         """Apply a function to many parts, in rounds short enough to interrupt."""
+        if self.count == 1 or len(parts) <= 2:
+            return [function(part) for part in parts]
         outputs: list[Output] = []
         per_round = 16 * self.count
         for start in range(0, len(parts), per_round):
