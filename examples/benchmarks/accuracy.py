@@ -39,7 +39,8 @@ CASES = {
 def show(title, rows, digits=3):
     """Print the mean of each case's rows."""
     means = pd.DataFrame(rows).groupby("case", sort=False).mean()
-    print(f"\n{title}\n{means.to_string(float_format=f'{{:.{digits}g}}'.format, na_rep='-')}", flush=True)
+    text = means.to_string(float_format=lambda v: f"{v:.{digits}g}", na_rep="-")
+    print("", title, text, sep="\n", flush=True)
 
 
 def synthetic(seeds):
@@ -59,7 +60,9 @@ def synthetic(seeds):
                 "discrepancy": run(stopping="discrepancy", **noise).coef,
                 "validation": run(stopping="validation").coef,
             }
-            yield {"case": case} | {k: true_error(c, s.coef_true) for k, c in coefs.items()}
+            yield {"case": case} | {
+                k: true_error(c, s.coef_true) for k, c in coefs.items()
+            }
 
 
 def options(seeds):
@@ -67,7 +70,11 @@ def options(seeds):
         run = partial(solve, random_state=seed, history_step=None)
         s = make_tensor_system(random_state=seed)
         error = partial(relative_error, reference=s.coef_true)
-        yield {"case": "consistent (relative)", "ours": error(run(s.X, s.y).coef), "least squares": error(t_lstsq(s.X, s.y))}
+        yield {
+            "case": "consistent (relative)",
+            "ours": error(run(s.X, s.y).coef),
+            "least squares": error(t_lstsq(s.X, s.y)),
+        }
 
         s = make_tensor_system(500, noise_level=(0.01, 0.1), random_state=seed)
         error, y = partial(true_error, coef_true=s.coef_true), s.y.copy()
@@ -92,21 +99,31 @@ def options(seeds):
 
         s = make_tensor_system(**ILL, random_state=seed)
         ridge = run(s.X, s.y, alpha=1.0, tol=1e-10).coef
-        yield {"case": "alpha=1 (from direct)", "ours": true_error(ridge, t_lstsq(s.X, s.y, 1.0))}
+        yield {
+            "case": "alpha=1 (from direct)",
+            "ours": true_error(ridge, t_lstsq(s.X, s.y, 1.0)),
+        }
 
         s = make_tensor_system(20000, 10, 8, 2, noise_level=NOISE, random_state=seed)
         stream = TensorKaczmarzRegressor(random_state=seed, history_step=None)
         for batch in np.split(np.arange(20000), 100):
             stream.partial_fit(s.X[batch], s.y[batch])
         error = partial(true_error, coef_true=s.coef_true)
-        yield {"case": "100 batches (true error)", "ours": error(stream.coef_), "least squares": error(t_lstsq(s.X, s.y))}
+        yield {
+            "case": "100 batches (true error)",
+            "ours": error(stream.coef_),
+            "least squares": error(t_lstsq(s.X, s.y)),
+        }
 
 
 def images(levels, seeds):
     for level in levels:
         for seed in seeds:
             table = image_reconstruction(noise_level=(1e-4, level), random_state=seed)
-            yield {"case": f"noise {level}", **table.set_index("method")["psnr"].drop("clean")}
+            yield {
+                "case": f"noise {level}",
+                **table.set_index("method")["psnr"].drop("clean"),
+            }
 
 
 def days(table, targets):
@@ -116,8 +133,12 @@ def days(table, targets):
 
 
 def load(folder):
-    air = pd.read_csv(folder / "AirQualityUCI.csv", sep=";", decimal=",", na_values=-200)
-    air.index = pd.to_datetime(air["Date"] + " " + air["Time"], format="%d/%m/%Y %H.%M.%S")
+    air = pd.read_csv(
+        folder / "AirQualityUCI.csv", sep=";", decimal=",", na_values=-200
+    )
+    air.index = pd.to_datetime(
+        air["Date"] + " " + air["Time"], format="%d/%m/%Y %H.%M.%S"
+    )
     yield "air", *days(air[[*air.filter(like="PT08"), "T", "RH", "AH", "C6H6(GT)"]], 1)
     bike = pd.read_csv(folder / "bike_hour.csv")
     bike.index = pd.to_datetime(bike["dteday"]) + pd.to_timedelta(bike["hr"], unit="h")
@@ -133,12 +154,17 @@ def held_out_scores(X, y, n_train, seed):
     ridge = gcv_ridge(Z[train], y[train], fit_intercept=True)
     flat_ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 5, 17)))
     predictions = {
-        "default": TensorKaczmarzRegressor(random_state=seed).fit(Z[train], y[train]).predict(Z[test]),
-        "GCV ridge": t_product(Z[test] - Z[train].mean(axis=0), ridge) + y[train].mean(axis=0),
+        "default": TensorKaczmarzRegressor(random_state=seed)
+        .fit(Z[train], y[train])
+        .predict(Z[test]),
+        "GCV ridge": t_product(Z[test] - Z[train].mean(axis=0), ridge)
+        + y[train].mean(axis=0),
         "flat RidgeCV": flat_ridge.fit(flat[train], targets[train]).predict(flat[test]),
     }
     return {
-        name: r2_score(targets[test], p.reshape(len(test), -1), multioutput="variance_weighted")
+        name: r2_score(
+            targets[test], p.reshape(len(test), -1), multioutput="variance_weighted"
+        )
         for name, p in predictions.items()
     }
 
@@ -147,13 +173,17 @@ def real(folder):
     for name, X, y in load(folder):
         for n_train in (30, int(0.7 * len(X))):
             for seed in range(5):
-                yield {"case": f"{name}, {n_train} of {len(X)} days"} | held_out_scores(X, y, n_train, seed)
+                yield {"case": f"{name}, {n_train} of {len(X)} days"} | held_out_scores(
+                    X, y, n_train, seed
+                )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="folder with the two CSV files")
-    parser.add_argument("--quick", action="store_true", help="one seed, to try the script")
+    parser.add_argument(
+        "--quick", action="store_true", help="one seed, to try the script"
+    )
     arguments = parser.parse_args()
     n_seeds = (1, 1, 1) if arguments.quick else (100, 10, 3)
     show("Mean true error at (20, 10, 5, 5)", synthetic(range(n_seeds[0])))

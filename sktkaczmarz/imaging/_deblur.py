@@ -6,6 +6,7 @@ of a system with one slice, which gives the same iterates with no transform.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,18 @@ from numpy.typing import ArrayLike
 
 from ..algebra._checks import Array, check_nonnegative
 from ..solver._fit import fit_rows
-from ..solver._settings import Settings, check_flag, check_settings
+from ..solver._settings import Settings, check_flag, check_settings, generator
 from ..solver._threads import row_blocks
 from ._blur import operators
+from ._noise import safe_share
 from ._pixels import read_image, write_image
 
 _NAMES = ("the blur operator", "image")
 _SAMPLED_LINES = 96
-_AUTOMATIC_STRENGTH = 1.0
+# While the residual is large, long steps would scatter it into the finest detail.
+_GENTLE_SCALE, _GENTLE_SWEEPS, _BRISK_SCALE = 10.0, 16, 3.0
 # With no noise the search would go on. Stopping it early only leaves some blur.
-_MOST_SWEEPS = 300
+_MOST_SWEEPS = 500
 _HISTORY_POINTS = 60
 
 
@@ -47,7 +50,8 @@ def deblur(
     and samples rows by norm. The paper's run is ``sigma=2.0, omega=0.3,
     lambda_scale=0, lambda_floor=1e-2, max_iter=1200``. Without it, each pass starts
     from zero, sweeps the rows in shuffled order, and stops where generalised
-    cross-validation on a sample of the image's lines says.
+    cross-validation on a sample of the image's lines says. It then keeps only as much
+    of the change as the noise in the image's flat parts allows.
 
     Parameters
     ----------
@@ -115,48 +119,56 @@ def deblur(
     return restored, pd.concat(residuals, names=["pass"]).reset_index()
 
 
-def _plan(A: Array, B: Array, settings: Settings) -> Settings:
-    """Settle the open choices on a sample of lines, so that all get the same steps."""
-    lines = np.unique(np.linspace(0, B.shape[1] - 1, _SAMPLED_LINES).astype(int))
+def _plan(A: Array, B: Array, settings: Settings) -> tuple[list[Settings], float]:
+    """Return the runs to make in turn, and the share of their change to keep.
+
+    Both are settled on a sample of the lines, so that every strip is treated alike.
+    """
+    lines = B[:, np.unique(np.linspace(0, B.shape[1] - 1, _SAMPLED_LINES).astype(int))]
+    solve = partial(fit_rows, A, names=_NAMES)
     is_free = settings.lambda_scale == "auto"
     if settings.max_iter is not None:
-        if not is_free:
-            return settings
-        return replace(
-            settings,
-            lambda_scale=fit_rows(A, B[:, lines], settings, names=_NAMES).lambda_scale,
+        scale = (
+            solve(lines, settings).lambda_scale if is_free else settings.lambda_scale
         )
-    settings = replace(
-        settings,
-        selection="shuffle",
-        lambda_scale=_AUTOMATIC_STRENGTH if is_free else settings.lambda_scale,
+        return [replace(settings, lambda_scale=scale)], 1.0
+    scale = _GENTLE_SCALE if is_free else settings.lambda_scale
+    settings = replace(settings, selection="shuffle", lambda_scale=scale)
+    search = solve(
+        lines, replace(settings, stopping="gcv", max_iter=_MOST_SWEEPS * len(A))
     )
-    search = replace(settings, stopping="gcv", max_iter=_MOST_SWEEPS * len(A))
-    return replace(
-        settings,
-        max_iter=max(fit_rows(A, B[:, lines], search, names=_NAMES).best_step, 1),
-    )
+    sweeps = max(round(search.best_step / len(A)), 1)
+    runs = [replace(settings, max_iter=sweeps * len(A))]
+    probes = generator(settings.random_state, "noise").standard_normal(lines.shape)
+    share = safe_share(lines, search.coef, probes, solve(probes, runs[0]).coef)
+    if not is_free or settings.lambda_floor or sweeps < 2 * _GENTLE_SWEEPS:
+        return runs, share
+    # Cover the rest of the way in fewer, longer steps.
+    rest = round((sweeps - _GENTLE_SWEEPS) * (1 + _BRISK_SCALE) / (1 + _GENTLE_SCALE))
+    return [
+        replace(settings, max_iter=_GENTLE_SWEEPS * len(A)),
+        replace(settings, max_iter=rest * len(A), lambda_scale=_BRISK_SCALE),
+    ], share
 
 
 def _solve_in_place(
     A: Array, B: Array, settings: Settings, record: bool
 ) -> pd.DataFrame:
     """Replace B by the solution, a strip at a time. Return the residual's history."""
-    starts_from_image = settings.max_iter is not None
-    settings = _plan(A, B, settings)
-    if record:
-        settings = replace(
-            settings, history_step=max(1, settings.max_iter // _HISTORY_POINTS)
-        )
+    runs, share = _plan(A, B, settings)
+    history_step = max(1, sum(run.max_iter for run in runs) // _HISTORY_POINTS)
     squares: Any = 0
     for strip in row_blocks(B.shape[1], len(B), 2**21):
         targets = np.ascontiguousarray(B[:, strip])
-        fit = fit_rows(
-            A,
-            targets,
-            replace(settings, init=targets if starts_from_image else None),
-            names=_NAMES,
-        )
-        B[:, strip] = fit.coef
-        squares = squares + fit.history**2
+        x = None if settings.max_iter is None else targets
+        tables, done = [], 0
+        for run in runs:
+            run = replace(run, init=x, history_step=history_step if record else None)
+            fit = fit_rows(A, targets, run, names=_NAMES)
+            tables.append(
+                fit.history.set_axis(fit.history.index + done).iloc[int(done > 0) :]
+            )
+            x, done = fit.coef, done + fit.n_iter
+        B[:, strip] = fit.coef if share == 1 else targets + share * (fit.coef - targets)
+        squares = squares + pd.concat(tables) ** 2
     return squares**0.5

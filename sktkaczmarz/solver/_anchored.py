@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra._checks import Array
+from ._conjugate import ConjugateDirections
 from ._damping import Damping, divide, even_rate
 from ._dispatch import NO_TARGETS, Pull
 from ._selection import RowSequence
@@ -44,10 +45,12 @@ class AnchoredStepper(Stepper):
         shift: Array,
         pace: Pace,
         average: bool,
+        budget: int,
     ) -> None:
         super().__init__(system, x, AVERAGED_SHARE * average)
         self._damping, self._shift, self._pace = damping, shift, pace
-        self._planned = 0.0
+        self._planned, self._budget = 0.0, budget
+        self._directions: ConjugateDirections | None = None
         self._brake = np.ones(system.planes.n_freq)
         self._is_falling_fast = False
         self.residual = system.norm(self.evaluation().squares)
@@ -60,6 +63,12 @@ class AnchoredStepper(Stepper):
     def _prepare(self, length: int, rate: Array, pull: Pull) -> None:
         """Get ready to compute `_correction`."""
 
+    def is_slow(self, step: int) -> bool:
+        return self._directions is None and step > self._budget / 16
+
+    def hurry(self) -> None:
+        self._directions = ConjugateDirections(self.system, self._shift, len(self.x))
+
     def _fit_length(self, length: int) -> int:
         return length
 
@@ -68,7 +77,10 @@ class AnchoredStepper(Stepper):
 
     def begin_stage(self, step: int, at_most: int) -> int:
         system, damping, pace = self.system, self._damping, self._pace
-        aim = min(max(pace.first, pace.growth * self._planned), pace.farthest)
+        aim = max(pace.first, pace.growth * self._planned)
+        if self._directions is not None:
+            aim = max(self._budget / 600, system.n_rows / 8)
+        aim = min(aim, pace.farthest)
         self._planned += aim
         # A residual that collapses means little noise, and so little need to damp.
         least_strength = float(damping.is_free and not self._is_falling_fast)
@@ -89,6 +101,21 @@ class AnchoredStepper(Stepper):
         return length
 
     def end_stage(self) -> None:
+        if self._directions is None:
+            self._move_along_line()
+        else:
+            self._move_conjugately(self._directions)
+        previous = self.residual
+        self.residual = self.system.norm(self.evaluation().squares)
+        self._is_falling_fast = self.residual < 0.7 * previous
+
+    def _move_conjugately(self, directions: ConjugateDirections) -> None:
+        descent = self._descent(self.x, self.evaluation().gradient)
+        self.x = self.x + directions.best_move(self._correction, descent, self.active)
+        self._evaluation = None
+        self.horizon *= 1.2
+
+    def _move_along_line(self) -> None:
         """Move to the corrected iterate, or as far towards it as lowers the loss."""
         system, planes, n4 = self.system, self.system.planes, self.system.n4
         before, step = self.evaluation(), self._correction
@@ -112,8 +139,6 @@ class AnchoredStepper(Stepper):
         self._evaluation = Evaluation(
             np.maximum(squares, 0), before.gradient - planes.spread(t) * change
         )
-        previous, self.residual = self.residual, system.norm(squares)
-        self._is_falling_fast = self.residual < 0.7 * previous
 
 
 class Correction:

@@ -14,7 +14,9 @@ from ..algebra._slices import adjoint, energy
 from ._factor import Factor
 from ._system import System
 
-_TOLERATED_LOSS = 1.1
+# Ratios of squared prediction errors: the most that chance may excuse, and the least
+# that is worth a warning.
+_TOLERATED_LOSS, _UNREPORTED_LOSS = 1.1, 1.01
 _UNEQUAL_SCALES = 30.0
 _HIDDEN_SCALES = 1e3
 
@@ -74,8 +76,8 @@ class Audit:
             1 + chance, _TOLERATED_LOSS
         )
 
-    def complaint(self, x: Array, freedom: Array) -> str | None:
-        """Return a warning if x predicts clearly worse than least squares would."""
+    def complaint(self, x: Array, freedom: Array, unfinished: Array) -> str | None:
+        """Return a warning if the unfinished frequencies make x clearly worse."""
         system = self._system
         if system.free_rows <= system.n2:
             if self._scale_ratio() < _HIDDEN_SCALES:
@@ -84,11 +86,10 @@ class Audit:
                 f"The fit stopped before it used the smallest channels. {self.advice()}"
             )
         ours, weights = self._error(x, freedom), system.planes.transform.parseval
-        ours, direct = (
-            ours @ weights,
-            np.minimum(self._least_squares[0], ours) @ weights,
-        )
-        if ours <= _TOLERATED_LOSS * direct:
+        is_behind = unfinished & self.promises_more(x, freedom)
+        direct = np.where(is_behind, self._least_squares[0], ours)
+        ours, direct = ours @ weights, direct @ weights
+        if ours <= _UNREPORTED_LOSS * direct:
             return None
         loss = np.sqrt(ours / max(direct, ours * 1e-12))
         return (

@@ -120,6 +120,7 @@ def run_automatic(
         problem.shift.values,
         pace,
         settings.average,
+        step_budget(system),
     )
     stepper.use(rows)
     stepper.horizon = horizon

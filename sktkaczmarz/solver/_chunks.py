@@ -178,8 +178,12 @@ class ChunkedSystem(System):
     def survey(self) -> Survey:
         return self._survey
 
-    def evaluate(self, x: Array, active: Array | None = None) -> Evaluation:
-        return Evaluation(*self.reduce(self.tasks(_evaluate, (x, active))))
+    def evaluate(
+        self, x: Array, active: Array | None = None, ignore_targets: bool = False
+    ) -> Evaluation:
+        return Evaluation(
+            *self.reduce(self.tasks(_evaluate, (x, active, ignore_targets)))
+        )
 
     def factor(self, at_most: int | None = None) -> Factor:
         share = 1.0 if at_most is None else at_most / self.n_rows
@@ -187,6 +191,6 @@ class ChunkedSystem(System):
         return self.reduce(self.tasks(LocalSystem.factor, (), counts), _merge)
 
 
-def _evaluate(system: LocalSystem, x: Array, active: Array | None) -> Evaluation:
+def _evaluate(system: LocalSystem, x: Array, *options: Any) -> Evaluation:
     # Arrays that crossed the network may be read-only.
-    return system.evaluate(x.copy(), active)
+    return system.evaluate(x.copy(), *options)

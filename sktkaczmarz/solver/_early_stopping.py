@@ -87,6 +87,8 @@ class Search(Rule):
         if (finished & active).any():
             stepper.restrict(active & ~finished)
         if stepper.active.any():
+            if stepper.is_slow(step) and self._is_far_behind()[stepper.active].any():
+                stepper.hurry()
             return False
         self.reason = "tol" if is_solved.all() and self._prefers_exact() else self.name
         return True
@@ -117,10 +119,15 @@ class Search(Rule):
         )
         since = np.maximum(self._record_horizon, 2 * min(system.n2, system.n_rows))
         stalled = candidates & (horizon > _PATIENCE * since) & self._may_stop_early()
-        if stalled.any() and self._audit is not None:
-            stalled &= ~self._audit.promises_more(self._best, self._best_freedom)
+        if stalled.any():
+            stalled &= ~self._is_far_behind()
         self._has_stalled |= stalled
         return stalled
+
+    def _is_far_behind(self) -> Array:
+        if self._audit is None:
+            return np.zeros(len(self._record), bool)
+        return self._audit.promises_more(self._best, self._best_freedom)
 
     def answer(self, stepper: Stepper) -> Array:
         return self._best
@@ -139,7 +146,7 @@ class Search(Rule):
         if is_cut_short and self.system.free_rows <= self.system.n2:
             return f"The fit did not converge in {step} steps. {self._audit.advice()}"
         if is_cut_short or self._has_stalled.any():
-            return self._audit.complaint(self._best, self._best_freedom)
+            return self._audit.complaint(self._best, self._best_freedom, stepper.active)
         return None
 
 

@@ -38,8 +38,8 @@ class Planes:
         return np.ascontiguousarray(self._take(self.transform.forward(np.eye(n3))).T)
 
     def _take(self, spectrum: Array) -> Array:
-        if not np.iscomplexobj(spectrum) and not self.transform.is_complex:
-            return spectrum
+        if self.count == self.n_freq:
+            return spectrum.real
         parts = np.ascontiguousarray(spectrum, np.complex128).view(np.float64)
         return parts[..., self._interleaved]
 
@@ -67,6 +67,12 @@ class Planes:
         paired = self.width == 2
         slices.imag[paired] = by_plane[self.first[paired] + 1]
         return slices
+
+    def from_slices(self, slices: Array) -> Array:
+        """Undo `to_slices`."""
+        return np.ascontiguousarray(
+            self._take(slices.transpose(1, 2, 0)).swapaxes(1, 2)
+        )
 
     def from_coef(self, coef: Array) -> Array:
         """Lay coefficients (n2, n4, n3) out as an iterate (n4, planes, n2)."""

@@ -64,6 +64,10 @@ class _RoundStepper(AnchoredStepper):
     def use(self, settings: Settings) -> None:
         self._settings, self._round = settings, 0
 
+    def is_slow(self, step: int) -> bool:
+        is_held_back = self._directions is None and self._brake.min() < 0.05
+        return is_held_back or super().is_slow(step)
+
     def _peak_energy(self) -> Array:
         return self.system.peak_energy
 
@@ -122,6 +126,7 @@ def _run_rounds(
         problem.shift.values,
         pace,
         settings.average,
+        run.limit,
     )
     stepper.use(settings)
     rule = problem.rule(probes)

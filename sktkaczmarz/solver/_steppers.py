@@ -32,6 +32,14 @@ class Stepper(ABC):
         """Leave the other frequencies alone from now on."""
         self.active = active
 
+    def is_slow(self, step: int) -> bool:
+        """Tell whether it is time to consider `hurry`."""
+        return False
+
+    def hurry(self) -> None:
+        """Head straight for the limit, giving up the gradual path to it."""
+        raise NotImplementedError
+
     def evaluation(self) -> Evaluation:
         """Return the residuals and the gradient at `x`."""
         if self._evaluation is None:

@@ -118,6 +118,8 @@ class Tolerance(Rule):
             self.reason = "tol"
         elif np.all(descent <= 100 * round_off) and not self._is_shifted:
             self.reason = "least_squares"
+        elif stepper.is_slow(step):
+            stepper.hurry()
         return self.reason != "max_iter"
 
     def answer(self, stepper: Stepper) -> Array:

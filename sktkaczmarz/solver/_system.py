@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra._checks import Array
 from ..algebra._slices import least_squares
-from ._dispatch import NO_SLACK, Dispatcher, Slack, step_cost
+from ._dispatch import NO_SLACK, NO_TARGETS, Dispatcher, Slack, step_cost
 from ._factor import Factor, squeeze
 from ._planes import Planes
 from ._scan import squared_row_norms, weighted_mean
@@ -116,7 +116,9 @@ class System(ABC):
         return transform.from_slices(least_squares(R, Z, 0.0, size, noise))
 
     @abstractmethod
-    def evaluate(self, x: Array, active: Array | None = None) -> Evaluation:
+    def evaluate(
+        self, x: Array, active: Array | None = None, ignore_targets: bool = False
+    ) -> Evaluation:
         """Make a full pass at x. Frequencies that are not active come back as zero."""
 
     @abstractmethod
@@ -263,7 +265,11 @@ class LocalSystem(System):
         return self._survey
 
     def evaluate(
-        self, x: Array, active: Array | None = None, residuals: Array | None = None
+        self,
+        x: Array,
+        active: Array | None = None,
+        ignore_targets: bool = False,
+        residuals: Array | None = None,
     ) -> Evaluation:
         """Make a full pass at x, adding weighted residuals to `residuals` if given."""
         dispatcher = self.dispatcher(x, active)
@@ -271,7 +277,7 @@ class LocalSystem(System):
         for rows, A, weights in self._pass(self.block_limit(len(x))):
             gain = np.repeat(weights[:, None], self.planes.n_freq, axis=1)
             slack = NO_SLACK if residuals is None else Slack(residuals, rows, 0 * gain)
-            B = self.target_rows(rows)
+            B = NO_TARGETS if ignore_targets else self.target_rows(rows)
             squares += dispatcher.run(A, B, gain, weights, x, out=gradient, slack=slack)
         return Evaluation(squares, gradient)
 
