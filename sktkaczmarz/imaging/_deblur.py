@@ -49,7 +49,7 @@ def deblur(
     With `max_iter`, each pass is the paper's: it starts from its own right-hand side
     and samples rows by norm. The paper's run is ``sigma=2.0, omega=0.3,
     lambda_scale=0, lambda_floor=1e-2, max_iter=1200``. Without it, each pass starts
-    from zero, sweeps the rows in shuffled order, and stops where generalised
+    flat, sweeps the rows in shuffled order, and stops where generalised
     cross-validation on a sample of the image's lines says. It then keeps only as much
     of the change as the noise in the image's flat parts allows.
 
@@ -119,6 +119,13 @@ def deblur(
     return restored, pd.concat(residuals, names=["pass"]).reset_index()
 
 
+def _level(A: Array, B: Array) -> Array:
+    """Return the constant that explains each line best."""
+    response = A.sum(axis=(1, 2))
+    levels = np.linalg.lstsq(response[:, None], B[:, :, 0])[0]
+    return np.broadcast_to(levels[:, :, None], B.shape)
+
+
 def _plan(A: Array, B: Array, settings: Settings) -> tuple[list[Settings], float]:
     """Return the runs to make in turn, and the share of their change to keep.
 
@@ -135,7 +142,13 @@ def _plan(A: Array, B: Array, settings: Settings) -> tuple[list[Settings], float
     scale = _GENTLE_SCALE if is_free else settings.lambda_scale
     settings = replace(settings, selection="shuffle", lambda_scale=scale)
     search = solve(
-        lines, replace(settings, stopping="gcv", max_iter=_MOST_SWEEPS * len(A))
+        lines,
+        replace(
+            settings,
+            init=_level(A, lines),
+            stopping="gcv",
+            max_iter=_MOST_SWEEPS * len(A),
+        ),
     )
     sweeps = max(round(search.best_step / len(A)), 1)
     runs = [replace(settings, max_iter=sweeps * len(A))]
@@ -160,7 +173,7 @@ def _solve_in_place(
     squares: Any = 0
     for strip in row_blocks(B.shape[1], len(B), 2**21):
         targets = np.ascontiguousarray(B[:, strip])
-        x = None if settings.max_iter is None else targets
+        x = _level(A, targets) if settings.max_iter is None else targets
         tables, done = [], 0
         for run in runs:
             run = replace(run, init=x, history_step=history_step if record else None)

@@ -1,12 +1,13 @@
 """Scorers for GridSearchCV and its kin."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import get_scorer
+from sklearn.metrics import get_scorer, get_scorer_names
 
 from .._estimator import TensorKaczmarzRegressor
 from .._labels import is_labelled
@@ -22,12 +23,31 @@ from ._errors import distance
 Scorer = Callable[..., float]
 
 
+class _Scorer:
+    """A picklable scorer that takes sample weights."""
+
+    def __init__(self, name: str, function: Scorer) -> None:
+        self._name, self._function = name, function
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None
+    ) -> float:
+        return self._function(estimator, X, y, sample_weight)
+
+    def _accept_sample_weight(self) -> bool:
+        # A weighted search calls this on every scorer in a dict, and fails without it.
+        return True
+
+    def __repr__(self) -> str:
+        return f"<scorer {self._name}>"
+
+
 def _observed_and_predicted(estimator: Any, X: Any, y: Any) -> tuple[Array, Array]:
     regressor = final_regressor(estimator)
     return flat_pair(y, estimator.predict(X), X, getattr(regressor, "_y_layout", None))
 
 
-def _neg_residual(estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+def _neg_residual(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
     observed, predicted = _observed_and_predicted(estimator, X, y)
     root = 1.0 if sample_weight is None else np.sqrt(np.asarray(sample_weight))[:, None]
     return -distance(root * observed, root * predicted, ("y", "the prediction"))
@@ -92,15 +112,13 @@ class _System:
 
     # The weights of the scored rows have no bearing on an error of the coefficients.
     def neg_true_error(
-        self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any
     ) -> float:
         assert self._coef_true is not None
         names = "the estimator's coefficients", "coef_true"
         return -distance(self._coef(estimator, X)[0], self._coef_true, names)
 
-    def neg_ls_error(
-        self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
-    ) -> float:
+    def neg_ls_error(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
         coef, regressor = self._coef(estimator, X)
         reference = self._least_squares(
             coef.shape[2], regressor._basis, bool(regressor.fit_intercept)
@@ -161,7 +179,7 @@ def make_scorers(
     }
     if coef_true is None:
         del scorers["neg_true_error"]
-    return scorers
+    return {name: _Scorer(name, function) for name, function in scorers.items()}
 
 
 class _Predictions(RegressorMixin, BaseEstimator):
@@ -171,24 +189,15 @@ class _Predictions(RegressorMixin, BaseEstimator):
         return X
 
 
-class _FlatScorer:
-    def __init__(self, name: str) -> None:
-        self._name, self._scorer = name, get_scorer(name)
-
-    def __call__(
-        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None
-    ) -> float:
-        observed, predicted = _observed_and_predicted(estimator, X, y)
-        # These metrics take one output only, so each value counts as a sample.
-        if self._name.endswith(("max_error", "deviance")):
-            if sample_weight is not None:
-                sample_weight = np.repeat(sample_weight, observed.shape[1])
-            observed, predicted = observed.ravel(), predicted.ravel()
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return float(self._scorer(_Predictions(), predicted, observed, **weights))
-
-    def __repr__(self) -> str:
-        return f"tensor_scorer({self._name!r})"
+def _flat_score(name: str, estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
+    observed, predicted = _observed_and_predicted(estimator, X, y)
+    # These metrics take one output only, so each value counts as a sample.
+    if name.endswith(("max_error", "deviance")):
+        if sample_weight is not None:
+            sample_weight = np.repeat(sample_weight, observed.shape[1])
+        observed, predicted = observed.ravel(), predicted.ravel()
+    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+    return float(get_scorer(name)(_Predictions(), predicted, observed, **weights))
 
 
 def tensor_scorer(name: str) -> Scorer:
@@ -215,6 +224,8 @@ def tensor_scorer(name: str) -> Scorer:
     >>> tensor_scorer("neg_mean_absolute_error")(model, s.X, s.y) > -1e-4
     True
     """
-    if not isinstance(name, str):
-        raise ValueError(f"name must be a scorer's name, such as 'r2', got {name!r}.")
-    return _FlatScorer(name)
+    if name not in get_scorer_names():
+        raise ValueError(
+            f"name must be a scikit-learn scorer, such as 'r2', got {name!r}."
+        )
+    return _Scorer(name, partial(_flat_score, name))

@@ -106,13 +106,14 @@ def fold_series(
 
 
 def _length(period: Any) -> pd.Timedelta:
-    if isinstance(period, str | timedelta | np.timedelta64):
+    # To Timedelta, pandas' "MS" for month starts would mean a millisecond.
+    is_months = str(period).endswith("MS")
+    if isinstance(period, str | timedelta | np.timedelta64) and not is_months:
         try:
             length = pd.Timedelta(f"1{period}" if str(period).isalpha() else period)
         except ValueError:
             length = pd.NaT
-        # To Timedelta, pandas' "MS" for month starts means a millisecond.
-        if length > pd.Timedelta(0) and not str(period).endswith("MS"):
+        if length > pd.Timedelta(0):
             return length
     raise ValueError(
         f"period must be a fixed positive length such as '1D', '7D' or '6h', got "

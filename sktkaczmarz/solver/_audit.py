@@ -76,7 +76,13 @@ class Audit:
             1 + chance, _TOLERATED_LOSS
         )
 
-    def complaint(self, x: Array, freedom: Array, unfinished: Array) -> str | None:
+    def complaint(
+        self,
+        x: Array,
+        freedom: Array,
+        unfinished: Array,
+        allowed: float = _UNREPORTED_LOSS,
+    ) -> str | None:
         """Return a warning if the unfinished frequencies make x clearly worse."""
         system = self._system
         if system.free_rows <= system.n2:
@@ -89,7 +95,7 @@ class Audit:
         is_behind = unfinished & self.promises_more(x, freedom)
         direct = np.where(is_behind, self._least_squares[0], ours)
         ours, direct = ours @ weights, direct @ weights
-        if ours <= _UNREPORTED_LOSS * direct:
+        if ours <= allowed * direct:
             return None
         loss = np.sqrt(ours / max(direct, ours * 1e-12))
         return (

@@ -49,12 +49,11 @@ class Problem(NamedTuple):
             return Rule()
         if not self.searches:
             return Tolerance(probes.system, settings.tol, self.shift, is_capped)
-        common = probes, settings.tol, not is_capped and not settings.is_penalised
         if self.held_out is not None:
-            return Validation(*common, self.held_out)
+            return Validation(probes, settings, self.held_out)
         if settings.stopping == "discrepancy":
-            return Discrepancy(*common, settings.noise_level)
-        return CrossValidation(*common)
+            return Discrepancy(probes, settings)
+        return CrossValidation(probes, settings)
 
     def probes(self, system: System) -> Probes:
         """Return the probes that the stopping rule needs."""

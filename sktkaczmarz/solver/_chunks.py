@@ -117,9 +117,11 @@ class ChunkedSystem(System):
     ) -> None:
         self.planes, self.n2, self.n4 = planes, A.shape[1], B.shape[1]
         starts = np.cumsum([0, *A.chunks[0][:-1]]).tolist()
+        # Workers drop persisted chunks once the arrays themselves are collected.
+        self._pinned = _persist_on_cluster(A, B, weights)
         blocks = [
             [None] * len(starts) if array is None else array.to_delayed().ravel()
-            for array in _persist_on_cluster(A, B, weights)
+            for array in self._pinned
         ]
         chunks = [Chunk(*parts) for parts in zip(*blocks, starts, strict=True)]
         counts = dask.compute(*(dask.delayed(_count)(*chunk) for chunk in chunks))

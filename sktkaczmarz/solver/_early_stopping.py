@@ -8,6 +8,7 @@ from ..algebra._checks import Array
 from ._audit import Audit
 from ._evidence import NoiseEvidence
 from ._probes import Probes, RowProbes
+from ._settings import Settings
 from ._steppers import Stepper
 from ._stopping import LARGE_SIZE, Rule, solved_residual
 from ._system import System
@@ -29,11 +30,12 @@ class Search(Rule):
     name: str
     pooling = 1.0
 
-    def __init__(self, probes: Probes, tol: float, is_audited: bool) -> None:
+    def __init__(self, probes: Probes, settings: Settings) -> None:
         self.system, self._probes = probes.system, probes
         system, n_freq = probes.system, probes.system.planes.n_freq
-        self._audit = Audit(system) if is_audited else None
-        self._goal = solved_residual(system, tol)
+        self._audit, self._is_penalised = Audit(system), settings.is_penalised
+        self._seeks_least_squares = settings.max_iter is None and not self._is_penalised
+        self._goal = solved_residual(system, settings.tol)
         self._floor = max(1e-2 * self._goal**2 / n_freq, 1e-300)
         # The error left to the iteration, as a share of the statistical error.
         precision = 0.15 if system.size > LARGE_SIZE else 1e-6
@@ -45,6 +47,7 @@ class Search(Rule):
         self._score: Array | None = None
         self._trend = 0.0
         self._has_stalled = np.zeros(n_freq, bool)
+        self._path: list[tuple[float, float]] = []
         self.best_step = 0
 
     @abstractmethod
@@ -67,7 +70,10 @@ class Search(Rule):
         system, x, active = self.system, stepper.x, stepper.active
         squares = stepper.evaluation().squares[: system.n4].sum(axis=0)
         freedom = self._probes.freedom(x)
-        score = self._pooled(self._scores(stepper, squares, freedom), active)
+        score = self._scores(stepper, squares, freedom)
+        total = np.exp(score) @ system.planes.transform.parseval
+        self._path.append((stepper.horizon, float(total)))
+        score = self._pooled(score, active)
         shares = squares * system.planes.transform.parseval
         is_solved = shares <= self._goal**2 / len(shares)
         is_solved |= shares.sum() <= self._goal**2
@@ -125,7 +131,7 @@ class Search(Rule):
         return stalled
 
     def _is_far_behind(self) -> Array:
-        if self._audit is None:
+        if not self._seeks_least_squares:
             return np.zeros(len(self._record), bool)
         return self._audit.promises_more(self._best, self._best_freedom)
 
@@ -133,20 +139,31 @@ class Search(Rule):
         return self._best
 
     def complaint(self, stepper: Stepper, step: int) -> str | None:
-        is_cut_short = self.reason == "max_iter"
-        if self._audit is None:
-            is_improving = self._record_horizon[stepper.active] > stepper.horizon / 2
-            if is_cut_short and is_improving.any():
+        is_cut_short, system = self.reason == "max_iter", self.system
+        is_wide = system.free_rows <= system.n2
+        if self._seeks_least_squares:
+            if is_cut_short and is_wide:
                 return (
-                    f"stopping={self.name!r} was still improving when the limit of "
-                    f"{step} steps ended the fit. Raise max_iter, lower the damping, "
-                    "or put TensorStandardScaler first if the channels' scales differ."
+                    f"The fit did not converge in {step} steps. {self._audit.advice()}"
+                )
+            if is_cut_short or self._has_stalled.any():
+                return self._audit.complaint(
+                    self._best, self._best_freedom, stepper.active
                 )
             return None
-        if is_cut_short and self.system.free_rows <= self.system.n2:
-            return f"The fit did not converge in {step} steps. {self._audit.advice()}"
-        if is_cut_short or self._has_stalled.any():
-            return self._audit.complaint(self._best, self._best_freedom, stepper.active)
+        # Published steps bounce, so only untouched directions can mean too few steps.
+        untouched = (stepper.active | self._has_stalled) & ~self._probes.have_decayed(
+            stepper.x
+        )
+        horizons, totals = np.transpose(self._path)
+        is_improving = totals.min() < 0.95 * totals[horizons <= horizons[-1] / 2].min()
+        if is_cut_short and is_improving and untouched.any():
+            return (
+                f"stopping={self.name!r} was still improving when the limit of "
+                f"{step} steps ended the fit. Raise max_iter, or lower the damping."
+            )
+        if untouched.any() and not is_wide and not self._is_penalised:
+            return self._audit.complaint(self._best, self._best_freedom, untouched, 4.0)
         return None
 
 
@@ -155,13 +172,12 @@ class CrossValidation(Search):
 
     name = "gcv"
 
-    def __init__(self, probes: Probes, tol: float, is_audited: bool) -> None:
-        super().__init__(probes, tol, is_audited)
+    def __init__(self, probes: Probes, settings: Settings) -> None:
+        super().__init__(probes, settings)
         self._evidence = (
             NoiseEvidence(self.system) if isinstance(probes, RowProbes) else None
         )
         self._is_blind = self.system.free_rows <= _TOO_FEW_ROWS
-        self._path: list[tuple[float, float]] = []
 
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
         if self._evidence is not None:
@@ -169,8 +185,6 @@ class CrossValidation(Search):
         score = self._log(squares)
         if not self._is_blind:
             score -= 2 * np.log(np.maximum(self.system.free_rows - freedom, 0.5))
-        total = np.exp(score) @ self.system.planes.transform.parseval
-        self._path.append((stepper.horizon, float(total)))
         return score
 
     def _may_stop_early(self) -> bool:
@@ -194,10 +208,8 @@ class Validation(Search):
     name = "validation"
     pooling = 3.0
 
-    def __init__(
-        self, probes: Probes, tol: float, is_audited: bool, held_out: System
-    ) -> None:
-        super().__init__(probes, tol, is_audited)
+    def __init__(self, probes: Probes, settings: Settings, held_out: System) -> None:
+        super().__init__(probes, settings)
         self._held_out = held_out
 
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
@@ -214,15 +226,9 @@ class Discrepancy(Search):
     name = "discrepancy"
     pooling = 0.0
 
-    def __init__(
-        self,
-        probes: Probes,
-        tol: float,
-        is_audited: bool,
-        noise_level: tuple[float, float],
-    ) -> None:
-        super().__init__(probes, tol, is_audited)
-        self._noise_level = noise_level
+    def __init__(self, probes: Probes, settings: Settings) -> None:
+        super().__init__(probes, settings)
+        self._noise_level = settings.noise_level
 
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
         return self._log(squares)

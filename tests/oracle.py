@@ -1,0 +1,75 @@
+"""Slow references written from the definitions, with nothing from the package."""
+
+import numpy as np
+
+
+def block_circulant(A):
+    n3 = A.shape[2]
+    return np.block([[A[:, :, (i - j) % n3] for j in range(n3)] for i in range(n3)])
+
+
+def stack(A):
+    return np.vstack([A[:, :, k] for k in range(A.shape[2])])
+
+
+def unstack(matrix, n3):
+    return np.stack(np.split(matrix, n3), axis=2)
+
+
+def product(A, B):
+    return unstack(block_circulant(A) @ stack(B), A.shape[2])
+
+
+def direct(A, B, alpha=0.0, weights=None):
+    """Return the weighted ridge solution of least norm."""
+    if weights is not None:
+        A, B = (np.sqrt(weights)[:, None, None] * tensor for tensor in (A, B))
+    matrix, targets = block_circulant(A), stack(B)
+    if alpha:
+        matrix = np.vstack([matrix, np.sqrt(alpha) * np.eye(matrix.shape[1])])
+        targets = np.vstack([targets, np.zeros((matrix.shape[1], B.shape[1]))])
+    return unstack(np.linalg.lstsq(matrix, targets, rcond=1e-12)[0], A.shape[2])
+
+
+def paper_damping(A, floor, scale, noise_level):
+    energy = np.sum(np.abs(np.fft.fft(A)) ** 2, axis=(0, 1))
+    return floor + scale * np.sum(np.square(noise_level)) * energy / len(A)
+
+
+def damped_inverse(row, damping):
+    """Return a* (a a* + lambda)^+ for the block-circulant matrix a of one row."""
+    tube = np.fft.ifft(np.broadcast_to(damping, len(row)))
+    gram = row @ row.conj().T + block_circulant(tube[None, None])
+    return row.conj().T @ np.linalg.pinv(gram, 1e-13)
+
+
+def iterates(A, B, rows, omega=1.0, damping=0.0, start=None):
+    """Return the start and every iterate of SD-TRK."""
+    n2, n3 = A.shape[1:]
+    x = np.zeros((n2 * n3, B.shape[1])) if start is None else stack(start)
+    path = [x]
+    for i in rows:
+        row = block_circulant(A[[i]])
+        x = x - omega * damped_inverse(row, damping) @ (row @ x - stack(B[[i]]))
+        path.append(x)
+    return np.array([unstack(x, n3) for x in path])
+
+
+def gaussian(seed, *shapes, is_complex=False):
+    """Return one random tensor for each shape."""
+    rng = np.random.default_rng(seed)
+    tensors = [rng.standard_normal(shape) for shape in shapes]
+    if is_complex:
+        tensors = [t + 1j * rng.standard_normal(t.shape) for t in tensors]
+    return tensors
+
+
+def noisy_system(n1=40, n2=4, n3=6, n4=2, noise=0.1, seed=0):
+    """Return X, y and the true coefficients."""
+    X, coef, error = gaussian(seed, (n1, n2, n3), (n2, n4, n3), (n1, n4, n3))
+    clean = np.einsum("ijk,jlk->ilk", np.fft.fft(X), np.fft.fft(coef))
+    return X, np.fft.ifft(clean).real + noise * error, coef
+
+
+def gap(estimate, reference):
+    return np.linalg.norm(estimate - reference) / np.linalg.norm(reference)

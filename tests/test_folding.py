@@ -1,0 +1,125 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from sktkaczmarz.preprocessing import fold_series
+
+STAMPS = pd.date_range("2024-03-06", periods=24 * 14, freq="h")
+TABLE = pd.DataFrame(
+    {"load": np.arange(336) + 0.5, "on": np.arange(336) % 2 * 1.0}, STAMPS
+)
+CLEAN = fold_series(TABLE, "1D")
+BLANK = pd.DataFrame(np.nan, pd.DatetimeIndex([pd.NaT] * 2), TABLE.columns)
+
+
+def test_rows_are_periods_and_columns_are_channel_by_position():
+    assert CLEAN.index.equals(STAMPS[::24])
+    assert_allclose(CLEAN["load"], TABLE["load"].to_numpy().reshape(14, 24))
+    assert fold_series(TABLE["on"], "7D").shape == (2, 168)
+    assert list(fold_series(TABLE, "W", "drop").index) == [pd.Timestamp("2024-03-11")]
+    assert_frame_equal(fold_series(TABLE.shift(freq="30min"), "1D"), CLEAN)
+
+
+def through_csv(table, **options):
+    text = table.to_csv(sep=";", decimal=",").replace("\n", ";;\n") + ";;;;\n"
+    return pd.read_csv(
+        io.StringIO(text), sep=";", index_col=0, parse_dates=True, **options
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: t.sample(frac=1, random_state=0),
+        lambda t: pd.concat([t, t[5:30]]),
+        lambda t: pd.concat([t, BLANK]),
+        lambda t: t.reindex(pd.date_range(STAMPS[0], periods=340, freq="h")),
+        lambda t: t.astype({"on": bool}),
+        lambda t: t.astype({"load": "Float64", "on": "boolean"}),
+        lambda t: t.convert_dtypes(dtype_backend="pyarrow"),
+        lambda t: t.set_axis(t.index.astype("timestamp[us][pyarrow]")),
+        lambda t: t.to_period(),
+        lambda t: t.astype(str),
+        lambda t: t.astype({"on": "category"}),
+        through_csv,
+        lambda t: through_csv(t, decimal=","),
+    ],
+)
+def test_untidy_tables_give_the_clean_result(change):
+    assert_frame_equal(fold_series(change(TABLE), "1D"), CLEAN, check_index_type=False)
+
+
+@pytest.mark.parametrize(
+    ("table", "stamp"),
+    [
+        (TABLE.drop(STAMPS[30]), "2024-03-07 06:00"),
+        (
+            TABLE.assign(load=TABLE["load"].replace(30.5, np.nan)),
+            "'load'.*2024-03-07 06:00",
+        ),
+    ],
+)
+def test_gaps(table, stamp):
+    with pytest.raises(ValueError, match=f"{stamp}.*missing='drop'"):
+        fold_series(table, "1D")
+    assert_frame_equal(fold_series(table, "1D", "drop"), CLEAN.drop(STAMPS[24]))
+    assert_frame_equal(
+        fold_series(table, "1D", "interpolate")[["load"]], CLEAN[["load"]]
+    )
+
+
+@pytest.mark.parametrize("missing", ["drop", "interpolate"])
+def test_partial_ends_are_never_extrapolated(missing):
+    assert_frame_equal(
+        fold_series(TABLE[5:-5], "1D", missing), CLEAN[1:-1], check_freq=False
+    )
+    for part, stamp in ((TABLE[5:], "03-06 00:00"), (TABLE[:-5], "03-19 19:00")):
+        with pytest.raises(ValueError, match=stamp):
+            fold_series(part, "1D")
+
+
+@pytest.mark.parametrize(
+    ("start", "day", "hours"),
+    [("2024-03-30", "03-31", 71), ("2024-10-26", "10-27", 73)],
+)
+def test_clock_changes(start, day, hours):
+    stamps = pd.date_range(start, periods=hours, freq="h", tz="Europe/Rome")
+    table = pd.DataFrame({"hour": stamps.hour}, stamps)
+    with pytest.raises(ValueError, match=f"{day} 02:00"):
+        fold_series(table, "1D")
+    assert list(fold_series(table, "1D", "drop").index) == [stamps[0], stamps[-24]]
+    assert_allclose(fold_series(table, "1D", "interpolate"), [range(24)] * 3)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (
+            pd.concat([TABLE, TABLE[3:4] + 1]),
+            {},
+            "duplicate timestamp 2024-03-06 03:00.*'load'",
+        ),
+        (pd.concat([TABLE, BLANK.fillna(1)]), {}, "no timestamp"),
+        (pd.concat([TABLE, TABLE[:1].shift(freq="7min")]), {}, "00:07:00 is off"),
+        (TABLE.assign(price="1,234"), {}, "'price'.*thousands"),
+        (TABLE.assign(price=["1,5", "2.5"] * 168), {}, "'price'.*thousands"),
+        (TABLE.assign(city="Rome"), {}, "'city'.*'Rome'"),
+        (TABLE.assign(when=STAMPS), {}, "'when'"),
+        (TABLE.assign(void=np.nan), {}, "'void' has no values"),
+        (TABLE.assign(big=np.inf), {}, "'big' is infinite"),
+        (TABLE.reset_index(drop=True), {}, "DatetimeIndex"),
+        (TABLE[:20], {"missing": "drop"}, "No period"),
+        (TABLE, {"missing": "fill"}, "missing must be"),
+        *(
+            (TABLE, {"period": period}, "period")
+            for period in ("ME", "MS", "90min", 24, "-1D")
+        ),
+    ],
+)
+def test_ambiguity_is_an_error_that_names_the_place(table, options, message):
+    with pytest.raises(ValueError, match=message):
+        fold_series(table, **{"period": "1D", **options})

@@ -1,0 +1,99 @@
+import numpy as np
+import oracle
+import pytest
+import scipy.ndimage
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_sample_image
+
+from sktkaczmarz import solve
+from sktkaczmarz.experiments import image_reconstruction
+from sktkaczmarz.imaging import blur, deblur, gaussian_blur_operator
+from sktkaczmarz.metrics import psnr
+
+PAPER = {"omega": 0.3, "lambda_scale": 0, "lambda_floor": 1e-2, "max_iter": 1200}
+SMALL = load_sample_image("flower.jpg")[100:300:4, 180:432:4] / 255
+
+
+def test_blur_is_a_gaussian_filter_away_from_the_edges():
+    matrix = gaussian_blur_operator(40, 2.0)
+    assert_allclose(matrix.sum(axis=1), 1)
+    assert np.count_nonzero(matrix[20]) == 17
+    expected = scipy.ndimage.gaussian_filter(SMALL, (2, 2, 0), truncate=4)
+    assert_allclose(blur(SMALL, 2.0)[8:-8, 8:-8], expected[8:-8, 8:-8])
+
+
+def test_the_passes_are_the_papers_tensor_systems():
+    image = x = blur(SMALL, 2.0)
+    tensors, residuals = {}, []
+    for seed, name in enumerate(("row_operator", "column_operator")):
+        A = tensors[name] = np.zeros((len(x), len(x), 3))
+        A[:, :, 0] = (
+            gaussian_blur_operator(len(x), 2)
+            + 1e-4 * oracle.gaussian(0, A.shape[:2])[0]
+        )
+        result = solve(A, x, init=x, random_state=seed, **PAPER)
+        x = result.coef.swapaxes(0, 1)
+        residuals += list(result.history["residual"].iloc[[0, -1]])
+    restored, history = deblur(
+        image, **tensors, **PAPER, random_state=0, return_history=True
+    )
+    assert_allclose(restored, x.clip(0, 1), atol=1e-10)
+    assert_allclose(history.query("iteration in (0, 1200)")["residual"], residuals)
+
+
+def test_gain_on_the_photograph():
+    quality = image_reconstruction().set_index("method")["psnr"]
+    assert quality["SD-TRK"] >= quality["degraded"] + 1.0
+    assert quality["automatic"] >= quality["SD-TRK"] - 0.3
+
+
+@pytest.mark.parametrize("noise", [0.002, 0.01, 0.05])
+@pytest.mark.parametrize("sigma", [0.6, 1, 2])
+def test_automatic_is_never_worse_than_its_input(sigma, noise):
+    degraded = (blur(SMALL, sigma) + noise * oracle.gaussian(0, SMALL.shape)[0]).clip(
+        0, 1
+    )
+    assert psnr(deblur(degraded, sigma, random_state=0), SMALL) >= psnr(degraded, SMALL)
+
+
+@pytest.mark.parametrize("options", [PAPER, {}, {"max_iter": 300}])
+@pytest.mark.parametrize(
+    ("dtype", "white"),
+    [(np.uint8, 255), (np.uint16, 65535), (np.float32, 1), (float, 255)],
+)
+@pytest.mark.parametrize("channels", [0, slice(1), slice(2), slice(3), slice(4)])
+def test_shape_dtype_range_and_alpha_come_back(channels, dtype, white, options):
+    sharp = (white * np.dstack([SMALL, SMALL[::-1, :, 0]])[:31, :37, channels]).astype(
+        dtype
+    )
+    image = blur(sharp, 1.5)
+    image.flags.writeable = False
+    restored = deblur(image, 1.5, random_state=0, **options)
+    assert (restored.shape, restored.dtype) == (image.shape, image.dtype)
+    assert 0 <= restored.min() <= restored.max() <= white
+    assert psnr(restored, sharp, white) > psnr(image, sharp, white)
+    if image.shape[2:] in ((2,), (4,)):
+        assert_array_equal(restored[..., -1], sharp[..., -1])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 9), (20, 20, 3)])
+@pytest.mark.parametrize("level", [0, 100])
+def test_a_flat_image_stays_flat(level, shape):
+    assert_allclose(
+        deblur(np.full(shape, level, np.uint8), 1, random_state=0), level, atol=1
+    )
+
+
+@pytest.mark.parametrize(
+    ("image", "options", "message"),
+    [
+        (SMALL, {}, "sigma"),
+        (SMALL, {"sigma": 0}, "sigma"),
+        (SMALL, {"sigma": 1, "row_operator": np.eye(63)}, r"row_operator.*\(50, 50\)"),
+        (SMALL.T, {"sigma": 1}, "moveaxis"),
+        (SMALL * np.nan, {"sigma": 1}, "NaN"),
+    ],
+)
+def test_bad_input(image, options, message):
+    with pytest.raises(ValueError, match=message):
+        deblur(image, **options)
