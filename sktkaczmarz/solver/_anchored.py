@@ -64,7 +64,8 @@ class AnchoredStepper(Stepper):
         """Get ready to compute `_correction`."""
 
     def is_slow(self, step: int) -> bool:
-        return self._directions is None and step > self._budget / 16
+        usual = 150 * min(self.system.n2, self.system.n_rows)
+        return self._directions is None and step > max(self._budget / 16, usual)
 
     def hurry(self) -> None:
         self._directions = ConjugateDirections(self.system, self._shift, len(self.x))

@@ -30,6 +30,8 @@ class Audit:
     @cached_property
     def _factor(self) -> Factor:
         system = self._system
+        if system.free_rows <= system.n2:  # Only the channels' scales will be read.
+            return system.factor(at_most=64)
         affordable = 300_000_000 // (system.n2**2 * system.planes.count)
         return system.factor(at_most=max(4 * system.n2, affordable))
 
@@ -43,13 +45,11 @@ class Audit:
         system, factor, norms = self._system, self._factor, self._column_norms
         cutoff = 10 * system.round_off
         is_empty = norms <= cutoff * norms.max(axis=0)
-        scaled = factor.R / np.where(is_empty, np.inf, norms)[:, None]
-        U, s, _ = np.linalg.svd(scaled, full_matrices=False)
-        is_used = s > cutoff
-        rank = is_used.sum(axis=1)
-        rest = factor.rest + np.sum(
-            energy(adjoint(U) @ factor.Z, axis=2) * ~is_used, axis=1
-        )
+        rank, rest = np.zeros(len(norms)), factor.rest.copy()
+        for k, scales in enumerate(np.where(is_empty, np.inf, norms)):
+            U, s, _ = np.linalg.svd(factor.R[k] / scales, full_matrices=False)
+            rank[k] = np.sum(s > cutoff)
+            rest[k] += energy(adjoint(U[:, s <= cutoff]) @ factor.Z[k])
         spare = factor.n_rows * system.free_rows / system.n_rows - rank
         error = rest / np.maximum(spare, 0.5) / np.maximum(system.free_rows - rank, 0.5)
         return np.where(spare >= 0.5, error, np.inf), rank

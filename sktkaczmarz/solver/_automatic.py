@@ -73,7 +73,7 @@ def step_budget(system: System) -> int:
     """Return the most steps that automatic mode takes, so that it always ends."""
     n_columns = system.n4 + min(system.n2, 8)
     affordable = _WORK_BUDGET // (1000 + step_cost(system.planes, system.n2, n_columns))
-    return max(affordable, 30 * system.n_rows, 500 * min(system.n2, system.n_rows))
+    return max(affordable, 30 * system.n_rows, 1000 * min(system.n2, system.n_rows))
 
 
 def run_automatic(

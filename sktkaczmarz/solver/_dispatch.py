@@ -14,8 +14,8 @@ _NO_1D, _NO_2D, _NO_3D = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
 NO_MARKS = np.empty(0, np.int64)
 NO_TARGETS = Rows(_NO_3D, NO_MARKS)
 
-# The columns of one tile stay in the first-level cache for a whole block of steps.
-_TILE_NUMBERS = 2560
+# The columns of one tile stay in cache for a whole block of steps.
+_TILE_NUMBERS = 16384
 # What one call of a short inner loop costs, in multiply-adds.
 LOOP_OVERHEAD = 60
 
@@ -65,31 +65,35 @@ class Dispatcher:
 
     def _tile_groups(self, n_groups: int) -> list[Array]:
         if n_groups not in self._groups:
-            k, n_columns = self._frequencies, self._n_columns
-            per_tile = max(1, _TILE_NUMBERS // (2 * self._n2))
-            if 4 * self._span < self._n2:  # For a band, finding the row is the cost.
-                per_tile = max(per_tile, 16)
-            if n_groups > 1 and len(k) < 8 * n_groups:
-                per_tile = min(per_tile, -(-n_columns // (2 * n_groups)))
-            starts = np.arange(0, n_columns, per_tile)
-            tiles = np.empty((len(k), len(starts), 5), np.int64)
-            tiles[..., 0] = k[:, None]
-            tiles[..., 1] = self._planes.first[k, None]
-            tiles[..., 2] = self._planes.width[k, None]
-            tiles[..., 3] = starts
-            tiles[..., 4] = np.minimum(starts + per_tile, n_columns)
-            self._groups[n_groups] = self._balance(tiles.reshape(-1, 5), n_groups)
+            self._groups[n_groups] = self._cut(n_groups)
         return self._groups[n_groups]
 
-    def _balance(self, tiles: Array, n_groups: int) -> list[Array]:
-        if n_groups == 1 or len(tiles) <= 1:
+    def _cut(self, n_groups: int) -> list[Array]:
+        """Cut the (frequency, column) pairs into runs of equal cost, then tiles."""
+        planes, n_columns = self._planes, self._n_columns
+        per_tile = max(1, _TILE_NUMBERS // (2 * self._n2))
+        if 4 * self._span < self._n2:  # For a band, finding the row is the cost.
+            per_tile = max(per_tile, 16)
+        k = np.repeat(self._frequencies, n_columns)
+        column = np.arange(len(k)) % n_columns
+        is_first = column % per_tile == 0
+        cuts = NO_MARKS
+        if n_groups > 1:
+            cost = self._span * planes.width[k] ** 2 + LOOP_OVERHEAD
+            middle = (np.cumsum(cost) - cost / 2) / cost.sum()
+            cuts = np.searchsorted(middle, np.arange(1, n_groups) / n_groups)
+            is_first[cuts[cuts < len(k)]] = True
+        firsts = np.flatnonzero(is_first)
+        k, start = k[firsts], column[firsts]
+        end = start + np.append(firsts[1:], len(column)) - firsts
+        tiles = np.array(
+            [k, planes.first[k], planes.width[k], start, end], np.int64
+        ).T.copy()
+        if n_groups == 1:
             return [tiles]
-        cost = (tiles[:, 4] - tiles[:, 3]) * (
-            self._span * tiles[:, 2] ** 2 + LOOP_OVERHEAD
-        )
-        middle = (np.cumsum(cost) - cost / 2) / cost.sum()
-        cuts = np.searchsorted(middle, np.arange(1, n_groups) / n_groups)
-        return [group for group in np.split(tiles, cuts) if len(group)]
+        return [
+            part for part in np.split(tiles, np.searchsorted(firsts, cuts)) if len(part)
+        ]
 
     def run(
         self,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algebra._checks import Array
 from ..algebra._slices import adjoint, energy
+from ._threads import row_blocks
 
 
 class Factor(NamedTuple):
@@ -22,19 +23,26 @@ class Factor(NamedTuple):
         return energy(self.R @ x - self.Z) + self.rest
 
 
+def _squeeze_some(blocks: list[Factor], k: slice) -> tuple[Array, Array, Array]:
+    R = np.concatenate([block.R[k] for block in blocks], axis=1)
+    Z = np.concatenate([block.Z[k] for block in blocks], axis=1)
+    rest = np.sum([block.rest[k] for block in blocks], axis=0)
+    if R.shape[1] <= R.shape[2]:
+        return R, Z, rest
+    Q, R = np.linalg.qr(R)
+    inside = adjoint(Q) @ Z
+    return R, inside, rest + energy(Z - Q @ inside)
+
+
 def squeeze(parts: Iterable[Factor]) -> Factor:
-    """Merge blocks of rows one at a time, so that only one is ever in memory."""
-    merged = None
+    """Merge blocks of rows, a block and a few frequencies at a time to spare memory."""
+    blocks: list[Factor] = []
     for part in parts:
-        R, Z, rest, n_rows = part
-        if merged is not None:
-            R = np.concatenate([merged.R, R], axis=1)
-            Z = np.concatenate([merged.Z, Z], axis=1)
-            rest, n_rows = rest + merged.rest, n_rows + merged.n_rows
-        if R.shape[1] > R.shape[2]:
-            Q, R = np.linalg.qr(R)
-            inside = adjoint(Q) @ Z
-            Z, rest = inside, rest + energy(Z - Q @ inside)
-        merged = Factor(R, Z, rest, n_rows)
-    assert merged is not None
-    return merged
+        blocks.append(part)
+        groups = row_blocks(len(part.R), part.R[0].size + part.Z[0].size)
+        R, Z, rest = map(
+            np.concatenate,
+            zip(*(_squeeze_some(blocks, k) for k in groups), strict=True),
+        )
+        blocks = [Factor(R, Z, rest, sum(block.n_rows for block in blocks))]
+    return blocks[0]

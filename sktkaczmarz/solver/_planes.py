@@ -3,12 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.fft
 
 from ..algebra._checks import Array
 from ..algebra._transform import Transform
 
-# Up to this n3, one small matrix product beats an FFT followed by a transpose.
-_LONGEST_MATRIX_TRANSFORM = 32
+# Up to this n3, one matrix product beats an FFT followed by a transpose. It holds out
+# longer if n3 has a large prime factor, which slows the FFT.
+_LONGEST_MATRIX, _LONGEST_MATRIX_FOR_PRIMES = 64, 400
 
 
 class Planes:
@@ -33,7 +35,9 @@ class Planes:
     def matrix(self) -> Array | None:
         """Return the transform as a real matrix, if that is the faster way."""
         n3 = self.transform.n3
-        if self.transform.is_complex or n3 > _LONGEST_MATRIX_TRANSFORM:
+        is_smooth = scipy.fft.next_fast_len(n3) == n3
+        longest = _LONGEST_MATRIX if is_smooth else _LONGEST_MATRIX_FOR_PRIMES
+        if self.transform.is_complex or n3 > longest:
             return None
         return np.ascontiguousarray(self._take(self.transform.forward(np.eye(n3))).T)
 

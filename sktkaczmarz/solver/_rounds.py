@@ -84,9 +84,7 @@ class _RoundStepper(AnchoredStepper):
     def advance(self, n_steps: int, marks: Array, snapshots: Array) -> None:
         system = self.system
         own = range(len(system.shares)), system.boost.tolist(), system.shares.tolist()
-        (self._correction,) = system.reduce(
-            system.tasks(_correct, (self._orders,), *own)
-        )
+        (self._correction,) = system.add_up(_correct, (self._orders,), *own)
 
 
 def _refuse_row_level_options(settings: Settings) -> None:

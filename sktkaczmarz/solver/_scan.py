@@ -8,6 +8,8 @@ import numpy as np
 from ..algebra._checks import Array, as_numbers, check_finite
 from ._threads import Threads, row_blocks
 
+NO_WEIGHT = "sample_weight is all zero. Give at least one sample a positive weight."
+
 
 def is_file_backed(array: Any) -> bool:
     """Tell whether an array is a view of a memory-mapped file."""
@@ -21,6 +23,13 @@ def as_double(block: Array) -> Array:
     return block.astype(complex if block.dtype.kind == "c" else float, copy=False)
 
 
+def check_weight_values(weights: Array, first_row: int = 0) -> None:
+    """Require finite weights >= 0."""
+    check_finite(weights, "sample_weight", first_row)
+    if (weights < 0).any():
+        raise ValueError(f"sample_weight must be >= 0, got {weights.min()}.")
+
+
 def check_weights(sample_weight: Any, n1: int) -> Array | None:
     """Return one weight >= 0 for each row, or None for equal weights of one."""
     if sample_weight is None:
@@ -32,13 +41,9 @@ def check_weights(sample_weight: Any, n1: int) -> Array | None:
             f"got shape {weights.shape} and dtype {weights.dtype}."
         )
     weights = np.broadcast_to(weights, n1).astype(np.float64)
-    check_finite(weights, "sample_weight")
-    if weights.min() < 0:
-        raise ValueError(f"sample_weight must be >= 0, got {weights.min()}.")
+    check_weight_values(weights)
     if not weights.any():
-        raise ValueError(
-            "sample_weight is all zero. Give at least one sample a positive weight."
-        )
+        raise ValueError(NO_WEIGHT)
     return None if np.all(weights == 1) else weights
 
 
@@ -76,6 +81,8 @@ def squared_row_norms(
         mean is None and tensor.dtype == float and tensor.flags.c_contiguous
     )
     size = 2**20 if is_read_in_place and tensor[0].size > 8 else 2**17
+    if tensor.size < 2**23:
+        threads = Threads()  # Over before another thread would wake.
     threads.each(measure, row_blocks(len(tensor), tensor[0].size, size))
     limit = _magnitude_limit(tensor)
     if not limit**-2 * tensor[0].size < norms.max() < limit**2:

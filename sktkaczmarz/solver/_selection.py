@@ -27,8 +27,8 @@ def _draws(mass: Array, rng: np.random.Generator) -> Iterator[Array]:
     cdf = np.cumsum(mass)
     cdf /= cdf[-1]
     # A power of two makes the scaling exact, so no bucket starts past its row.
-    n_buckets = 1 << min(len(cdf).bit_length(), 18)
-    guide = np.searchsorted(cdf, np.arange(n_buckets + 1) / n_buckets, side="right")
+    n_buckets = 1 << min(len(cdf).bit_length() + 1, 18)
+    guide = np.cumsum(np.bincount(np.ceil(cdf * n_buckets).astype(np.int64)))
     size = _LEAST_DRAW
     while True:
         rows = np.empty(size, np.int64)

@@ -290,7 +290,7 @@ class LocalSystem(System):
                 np.random.default_rng(0).choice(rows, at_most, replace=False)
             )
         row_size = self.operator.row_size + self._targets.row_size
-        for part in row_blocks(len(rows), 1, max(2 * self.n2, 2**16 // row_size)):
+        for part in row_blocks(len(rows), 1, max(self.n2, 2**16 // row_size)):
             root = np.sqrt(self.weights_of(rows[part]))[:, None]
             A, B = (
                 root * self.planes.to_slices(fetched.planes[fetched.at])
