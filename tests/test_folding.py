@@ -44,6 +44,7 @@ def through_csv(table, **options):
         lambda t: t.set_axis(t.index.astype("timestamp[us][pyarrow]")),
         lambda t: t.to_period(),
         lambda t: t.astype(str),
+        lambda t: t.astype({"on": bool}).astype(str),
         lambda t: t.astype({"on": "category"}),
         through_csv,
         lambda t: through_csv(t, decimal=","),

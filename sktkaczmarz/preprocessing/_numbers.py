@@ -9,6 +9,7 @@ from ..algebra._checks import Array
 
 _DECIMAL_COMMA = r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?"
 _THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
+_BOOLEANS = {"true": "1", "false": "0"}
 _INTEGER = r"[+-]?\d+"
 
 
@@ -32,9 +33,8 @@ def column_values(column: pd.Series, name: Any) -> Array:
 
 def _parse(column: pd.Series, name: Any) -> Array:
     def as_text(value: Any) -> str:
-        if isinstance(value, bool | np.bool_):
-            return str(int(value))
-        return "" if pd.isna(value) else str(value).strip().replace("\u2212", "-")
+        word = "" if pd.isna(value) else str(value).strip().replace("\u2212", "-")
+        return _BOOLEANS.get(word.lower(), word)
 
     text = pd.Series([as_text(value) for value in column], column.index, dtype=object)
     has_comma = text.str.fullmatch(_DECIMAL_COMMA).to_numpy(bool)

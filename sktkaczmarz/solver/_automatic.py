@@ -6,9 +6,9 @@ import numpy as np
 
 from ..algebra._checks import Array
 from ._anchored import LocalAnchoredStepper, Pace
+from ._criteria import CrossValidation, Discrepancy, Validation
 from ._damping import Damping
 from ._dispatch import step_cost
-from ._early_stopping import CrossValidation, Discrepancy, Validation
 from ._history import History
 from ._loop import Run
 from ._probes import ChannelProbes, Probes, choose_probes
@@ -110,7 +110,9 @@ def run_automatic(
                 Probes(system),
                 opener.horizon,
             )
-            pace = Pace(max(system.n_rows / 8, 8 * system.n2), 0.3, 1)
+            # A stage of T steps cuts the excess loss by about n2 / T. Two of these
+            # bring it from the noise floor to well below that of least squares.
+            pace = Pace(2.2 * np.sqrt(system.n_rows * system.n2), 0.3, 1)
     probes = probes or problem.probes(system)
     stepper = LocalAnchoredStepper(
         probes.system,

@@ -1,4 +1,4 @@
-"""Rules that stop each frequency before it starts to fit the noise."""
+"""The search that stops each frequency before it starts to fit the noise."""
 
 from abc import abstractmethod
 
@@ -6,18 +6,14 @@ import numpy as np
 
 from ..algebra._checks import Array
 from ._audit import Audit
-from ._evidence import NoiseEvidence
-from ._probes import Probes, RowProbes
+from ._probes import Probes
 from ._settings import Settings
 from ._steppers import Stepper
 from ._stopping import LARGE_SIZE, Rule, solved_residual
-from ._system import System
 
 # A search goes on to this multiple of the horizon of its last real improvement.
 _PATIENCE = 6.0
 _REAL_IMPROVEMENT = 1e-4
-# With this few rows, cross-validation cannot tell signal from noise.
-_TOO_FEW_ROWS = 4
 
 
 class Search(Rule):
@@ -119,10 +115,8 @@ class Search(Rule):
         system = self.system
         margin = _REAL_IMPROVEMENT * min(1, 100 / system.n_rows)
         is_record = score < self._record - margin
-        self._record[is_record], self._record_horizon[is_record] = (
-            score[is_record],
-            horizon,
-        )
+        self._record[is_record] = score[is_record]
+        self._record_horizon[is_record] = horizon
         since = np.maximum(self._record_horizon, 2 * min(system.n2, system.n_rows))
         stalled = candidates & (horizon > _PATIENCE * since) & self._may_stop_early()
         if stalled.any():
@@ -138,120 +132,36 @@ class Search(Rule):
     def answer(self, stepper: Stepper) -> Array:
         return self._best
 
+    def _is_still_improving(self) -> bool:
+        horizons, totals = np.transpose(self._path)
+        earlier = totals[horizons <= horizons[-1] / 2].min(initial=np.inf)
+        return self.reason == "max_iter" and totals.min() < 0.95 * earlier
+
     def complaint(self, stepper: Stepper, step: int) -> str | None:
-        is_cut_short, system = self.reason == "max_iter", self.system
-        is_wide = system.free_rows <= system.n2
+        best, unfinished = (
+            (self._best, self._best_freedom),
+            stepper.active | self._has_stalled,
+        )
+        is_wide = self.system.free_rows <= self.system.n2
         if self._seeks_least_squares:
-            if is_cut_short and is_wide:
+            if is_wide and self._is_still_improving():
                 return (
                     f"The fit did not converge in {step} steps. {self._audit.advice()}"
                 )
-            if is_cut_short or self._has_stalled.any():
-                return self._audit.complaint(
-                    self._best, self._best_freedom, stepper.active
-                )
-            return None
+            return (
+                self._audit.complaint(*best, stepper.active)
+                if unfinished.any()
+                else None
+            )
         # Published steps bounce, so only untouched directions can mean too few steps.
-        untouched = (stepper.active | self._has_stalled) & ~self._probes.have_decayed(
-            stepper.x
-        )
-        horizons, totals = np.transpose(self._path)
-        is_improving = totals.min() < 0.95 * totals[horizons <= horizons[-1] / 2].min()
-        if is_cut_short and is_improving and untouched.any():
+        unfinished &= ~self._probes.have_decayed(stepper.x)
+        if not unfinished.any():
+            return None
+        if self._is_still_improving():
             return (
                 f"stopping={self.name!r} was still improving when the limit of "
                 f"{step} steps ended the fit. Raise max_iter, or lower the damping."
             )
-        if untouched.any() and not is_wide and not self._is_penalised:
-            return self._audit.complaint(self._best, self._best_freedom, untouched, 4.0)
-        return None
-
-
-class CrossValidation(Search):
-    """Generalised cross-validation, from the training rows alone."""
-
-    name = "gcv"
-
-    def __init__(self, probes: Probes, settings: Settings) -> None:
-        super().__init__(probes, settings)
-        self._evidence = (
-            NoiseEvidence(self.system) if isinstance(probes, RowProbes) else None
-        )
-        self._is_blind = self.system.free_rows <= _TOO_FEW_ROWS
-
-    def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
-        if self._evidence is not None:
-            self._evidence.update(stepper.evaluation(), freedom)
-        score = self._log(squares)
-        if not self._is_blind:
-            score -= 2 * np.log(np.maximum(self.system.free_rows - freedom, 0.5))
-        return score
-
-    def _may_stop_early(self) -> bool:
-        return self._evidence is None or self._evidence.is_found
-
-    def _prefers_exact(self) -> bool:
-        return self._is_blind or self._evidence is None or not self._evidence.is_found
-
-    def useful_horizon(self) -> float:
-        """Return the horizon at which the pooled score first neared its least."""
-        horizons, totals = np.transpose(self._path)
-        closeness = 0.005 * min(1, self.system.n2 / self.system.n_rows)
-        first = np.argmax(totals <= totals.min() * (1 + closeness))
-        is_open_ended = self.reason == "max_iter" and first >= len(totals) - 2
-        return np.inf if is_open_ended or self.reason == "tol" else horizons[first]
-
-
-class Validation(Search):
-    """The residual on rows that the steps never use."""
-
-    name = "validation"
-    pooling = 3.0
-
-    def __init__(self, probes: Probes, settings: Settings, held_out: System) -> None:
-        super().__init__(probes, settings)
-        self._held_out = held_out
-
-    def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
-        held_out = self._held_out.evaluate(stepper.x[: self.system.n4])
-        return self._log(held_out.squares.sum(axis=0))
-
-    def _prefers_exact(self) -> bool:
-        return self.system.free_rows > self.system.n2
-
-
-class Discrepancy(Search):
-    """Morozov's principle: stop at the residual that the noise alone would cause."""
-
-    name = "discrepancy"
-    pooling = 0.0
-
-    def __init__(self, probes: Probes, settings: Settings) -> None:
-        super().__init__(probes, settings)
-        self._noise_level = settings.noise_level
-
-    def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
-        return self._log(squares)
-
-    def _expected(self, x: Array) -> Array:
-        system, (delta_A, delta_B) = self.system, self._noise_level
-        size = system.planes.inner(x[: system.n4], x[: system.n4]).sum(axis=0)
-        rows = system.total_weight * system.free_rows / system.n_rows
-        per_row = delta_A**2 * size + delta_B**2 * system.n4
-        return rows * system.planes.transform.energy_gain * per_row
-
-    def _is_satisfied(self, x: Array, squares: Array) -> Array:
-        return squares <= self._expected(x)
-
-    def complaint(self, stepper: Stepper, step: int) -> str | None:
-        if (general := super().complaint(stepper, step)) or self.reason == "tol":
-            return general
-        reached = self.system.norm(np.exp(self._best_score)[None])
-        expected = self.system.norm(self._expected(self._best)[None])
-        if reached <= 1.2 * expected:
+        if is_wide or self._is_penalised:
             return None
-        return (
-            f"stopping='discrepancy' never reached the residual {expected:.3g} that "
-            f"noise_level implies; the least was {reached:.3g}. Raise noise_level or "
-            "the damping, or use stopping='gcv'."
-        )
+        return self._audit.complaint(*best, unfinished, allowed=4.0)
