@@ -4,10 +4,14 @@ Usage: python examples/benchmarks/speed.py [--quick] [workload ...]
 """
 
 import argparse
+import contextlib
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from functools import partial
 
 import kaczmarz
@@ -158,6 +162,26 @@ def direct(shrink):
         report(f"automatic {shape}", "t_lstsq", *seconds)
 
 
+def interrupt(shrink):
+    """Time how long an endless fit takes to obey Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    delays = []
+    for shape in (
+        (20, 10, 5, 5),
+        (256, 256, 8, 170 // shrink),
+        (40000 // shrink**2, 400, 8, 2),
+    ):
+        s = make_tensor_system(*shape, random_state=0)
+        Ours(max_iter=9, lambda_scale=1).fit(s.X, s.y)
+        for wait in (0.2 / shrink, 3 / shrink):
+            threading.Timer(wait, signal.raise_signal, [signal.SIGINT]).start()
+            start = time.perf_counter()
+            with contextlib.suppress(KeyboardInterrupt):
+                Ours(max_iter=10**15, lambda_scale=1).fit(s.X, s.y)
+            delays.append(time.perf_counter() - start - wait)
+    print(f"Ctrl-C: stopped within {max(delays):.2f} s")
+
+
 FIRST_FIT = """
 import time
 from sktkaczmarz import TensorKaczmarzRegressor
@@ -180,7 +204,8 @@ def startup(shrink):
 
 
 WORKLOADS = {
-    f.__name__: f for f in (paper, tall, matrix, targets, grid, direct, startup)
+    f.__name__: f
+    for f in (paper, tall, matrix, targets, grid, direct, interrupt, startup)
 }
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra._checks import Array
-from ._kernel import frozen, step_tiles
+from ._compile import frozen
+from ._kernel import fused_step_tiles, step_tiles
 from ._planes import Planes
 from ._spectrum import Rows
 from ._threads import Threads
@@ -118,8 +119,27 @@ class Dispatcher:
         prefetch_span = 512 if A_flat.nbytes > 2**20 and not len(A.support) else 0
         snapshots = snapshots.reshape(*snapshots.shape[:2], x_flat.shape[1])
 
+        has_terms = len(A.support) or len(slack.values) or len(pull.keep)
+        is_plain = out is None and total is None and not has_terms
+
         def work(tiles: Array) -> Array:
             squares = np.zeros((self._n_columns, self._planes.n_freq))
+            if is_plain:
+                fused_step_tiles(
+                    *(
+                        tiles,
+                        self._n2,
+                        A_flat,
+                        A.at,
+                        prefetch_span,
+                        targets,
+                        B.at,
+                        gain,
+                    ),
+                    *(x_flat, weight, squares, marks, snapshots),
+                    np.empty((self._n_columns, 2)),
+                )
+                return squares
             step_tiles(
                 *(tiles, self._n2, A_flat, A.at, A.support, prefetch_span),
                 *(targets, B.at, gain, x_flat, out_flat, weight, squares, *slack),

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..algebra._checks import Array, as_tensor, check_allocation
+from ._compile import compiled
 from ._dispatch import NO_MARKS, step_cost
-from ._kernel import add_squared_distances
 from ._settings import Settings
 from ._steppers import Stepper
 from ._system import System
@@ -25,6 +25,19 @@ def as_iterate(value: object, name: str, system: System) -> Array:
     if np.iscomplexobj(coef) and not transform.is_complex:
         raise ValueError(f"{name} is complex but the data is real. Pass {name}.real.")
     return system.planes.split(coef.swapaxes(0, 1), system.zeros(system.n4))
+
+
+@compiled
+def _add_squared_distances(
+    points: Array, centre: Array, weight: Array, out: Array
+) -> None:
+    """Add each row's weighted squared distance from the centre to `out`."""
+    for i in range(len(points)):
+        total = 0.0
+        for j in range(len(centre)):
+            gap = points[i, j] - centre[j]
+            total += weight[j] * gap * gap
+        out[i] += total
 
 
 @cache
@@ -173,7 +186,7 @@ class Recorder(History):
         )
         points = snapshots.reshape(len(steps), -1)
         for out, reference in zip(squares[1:], self._references.values(), strict=True):
-            add_squared_distances(points, reference.ravel(), self._parseval, out)
+            _add_squared_distances(points, reference.ravel(), self._parseval, out)
         self._steps.append(steps)
         self._values.append(np.sqrt(squares.T))
 
@@ -215,7 +228,7 @@ class Recorder(History):
         total = np.full(len(snapshots), rest)
         for columns, matrix, targets, weight in products:
             fitted = (stacked[:, columns] @ matrix).reshape(len(snapshots), -1)
-            add_squared_distances(fitted, targets, weight, total)
+            _add_squared_distances(fitted, targets, weight, total)
         return total
 
 

@@ -1,61 +1,14 @@
-"""The compiled inner loops.
+"""The compiled row steps."""
 
-Everything here is a plain function that releases the GIL, because Numba's own
-threading does not survive fork or concurrent fits. Nothing checks bounds.
-"""
-
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
-from llvmlite import ir
-from numba import njit, types, uint64
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import uint64
 
 from ..algebra._checks import Array
+from ._compile import compiled, prefetch
 
-# Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 _STEPS_AHEAD = 2
 
 
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # No cache directory is writable.
-        return njit(**_OPTIONS)(function)
-
-
-def frozen(array: Array) -> Array:
-    """Return a read-only view, so that read-only input needs no second compilation."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-@intrinsic
-def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """Ask the processor to start loading matrix[row, column] into its outer caches."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        array = context.make_array(matrix)(context, builder, args[0])
-        address = cgutils.get_item_pointer(context, builder, matrix, array, args[1:])
-        byte_pointer, flag = cgutils.voidptr_t, ir.IntType(32)
-        prefetch = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(ir.VoidType(), [byte_pointer, flag, flag, flag]),
-            "llvm.prefetch.p0",
-        )
-        builder.call(
-            prefetch,
-            [builder.bitcast(address, byte_pointer), flag(0), flag(1), flag(1)],
-        )
-
-    return types.void(matrix, row, column), generate
-
-
-@_compiled
+@compiled
 def step_tiles(
     tiles: Array,
     n2: int,
@@ -108,7 +61,7 @@ def step_tiles(
             if s + _STEPS_AHEAD < n_steps:
                 j = re
                 while j < fetch_end:
-                    _prefetch(A, uint64(a_rows[s + _STEPS_AHEAD]), j)
+                    prefetch(A, uint64(a_rows[s + _STEPS_AHEAD]), j)
                     j += uint64(8)
             low, high = uint64(0), n
             if len(support):
@@ -171,55 +124,74 @@ def step_tiles(
                 mark += 1
 
 
-@_compiled
-def invert_cdf(cdf: Array, guide: Array, draws: Array, rows: Array) -> None:
-    """Map uniform draws to rows. The guide table replaces a binary search."""
-    for s in range(len(draws)):
-        row = guide[int(draws[s] * (len(guide) - 1))]
-        while cdf[row] <= draws[s]:
-            row += 1
-        rows[s] = row
-
-
-@_compiled
-def transform_rows(
-    tensor: Array,
-    rows: Array,
-    mean: Array,
-    matrix: Array,
-    scratch: Array,
-    out: Array,
-    energy: Array,
+@compiled
+def fused_step_tiles(
+    tiles: Array,
+    n2: int,
+    A: Array,
+    a_rows: Array,
+    prefetch_span: int,
+    B: Array,
+    b_rows: Array,
+    gain: Array,
+    x: Array,
+    weight: Array,
+    squares: Array,
+    marks: Array,
+    snapshots: Array,
+    moves: Array,
 ) -> None:
-    """Gather, centre and transform rows in one visit, and sum each plane's squares.
+    """Do what `step_tiles` does with every optional term off, a quarter faster.
 
-    `mean` is (slices, channels), and `scratch` holds two arrays of that shape.
+    One visit to x applies the previous step and takes the next product. `moves`
+    holds the steps not yet applied. The same loop applies the last one, so that
+    rounding does not depend on where a block ends.
     """
-    n2, n3 = uint64(tensor.shape[1]), uint64(tensor.shape[2])
-    tubes, planes = scratch[0], scratch[1]
-    for s in range(len(rows)):
-        i = uint64(rows[s])
-        for t in range(n3):
-            for j in range(n2):
-                tubes[t, j] = tensor[i, j, t] - mean[t, j]
-        np.dot(matrix, tubes, planes)
-        for plane in range(n3):
-            total = 0.0
-            for j in range(n2):
-                value = planes[plane, j]
-                out[s, plane, j] = value
-                total += value * value
-            energy[s, plane] = total
-
-
-@_compiled
-def add_squared_distances(
-    points: Array, centre: Array, weight: Array, out: Array
-) -> None:
-    """Add each row's weighted squared distance from the centre to `out`."""
-    for i in range(len(points)):
-        total = 0.0
-        for j in range(len(centre)):
-            gap = points[i, j] - centre[j]
-            total += weight[j] * gap * gap
-        out[i] += total
+    n = uint64(n2)
+    last = len(a_rows) - 1
+    for tile in range(len(tiles)):
+        k, plane = uint64(tiles[tile, 0]), uint64(tiles[tile, 1])
+        is_complex = tiles[tile, 2] == 2
+        re = plane * n
+        im = re + n
+        fetch_end = min(im + n if is_complex else im, re + uint64(prefetch_span))
+        mark = 0
+        for s in range(last + 2):
+            h, i = uint64(a_rows[max(s - 1, 0)]), uint64(a_rows[min(s, last)])
+            for j in range(re, fetch_end, uint64(8)):
+                prefetch(A, uint64(a_rows[min(s + _STEPS_AHEAD, last)]), j)
+            is_marked = mark < len(marks) and marks[mark] == s - 1
+            for offset in range(tiles[tile, 4] - tiles[tile, 3]):
+                c = uint64(tiles[tile, 3] + offset)
+                d_re, d_im = (moves[c, 0], moves[c, 1]) if s else (0.0, 0.0)
+                fit_re = fit_im = minus = cross = 0.0
+                if is_complex:
+                    for j in range(n):
+                        h_re, h_im = A[h, re + j], A[h, im + j]
+                        a_re, a_im = A[i, re + j], A[i, im + j]
+                        x_re = x[c, re + j] + h_re * d_re + h_im * d_im
+                        x_im = x[c, im + j] + h_re * d_im - h_im * d_re
+                        x[c, re + j], x[c, im + j] = x_re, x_im
+                        fit_re += a_re * x_re
+                        minus += a_im * x_im
+                        fit_im += a_re * x_im
+                        cross += a_im * x_re
+                else:
+                    for j in range(re, im):
+                        x_re = x[c, j] + A[h, j] * d_re
+                        fit_re += A[i, j] * x_re
+                        x[c, j] = x_re
+                if is_marked and c < uint64(snapshots.shape[1]):
+                    for j in range(re, im + n if is_complex else im):
+                        snapshots[mark, c, j] = x[c, j]
+                if s > last:
+                    continue
+                r_re, r_im = minus - fit_re, -cross - fit_im
+                if c < uint64(B.shape[2]):
+                    r_re += B[uint64(b_rows[s]), plane, c]
+                    if is_complex:
+                        r_im += B[uint64(b_rows[s]), plane + uint64(1), c]
+                squares[c, k] += weight[s] * (r_re * r_re + r_im * r_im)
+                moves[c, 0], moves[c, 1] = gain[s, k] * r_re, gain[s, k] * r_im
+            if is_marked:
+                mark += 1

@@ -49,14 +49,14 @@ def check_weights(sample_weight: Any, n1: int) -> Array | None:
 
 def weighted_mean(tensor: Array, weights: Array | None, name: str) -> Array:
     """Return the mean row in double precision."""
+    mean = np.zeros(tensor.shape[1:])
     with np.errstate(invalid="ignore", over="ignore"):
-        if weights is None:
-            mean = tensor.mean(axis=0, dtype=np.float64)
-        else:
-            shares = weights / weights.sum()
-            mean = np.zeros(tensor.shape[1:])
-            for part in row_blocks(len(tensor), mean.size):
-                mean += np.tensordot(shares[part], tensor[part], 1)
+        for part in row_blocks(len(tensor), mean.size):
+            if weights is None:
+                mean += tensor[part].sum(axis=0, dtype=np.float64)
+            else:
+                mean += np.einsum("i,ijk->jk", weights[part], tensor[part])
+    mean /= len(tensor) if weights is None else weights.sum()
     if not np.isfinite(mean).all():
         check_values(tensor, name)
     return mean

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algebra._checks import Array
-from ._kernel import invert_cdf
+from ._compile import compiled
 from ._system import LocalSystem
 
 _LEAST_DRAW, _LARGEST_DRAW = 2048, 2**16
@@ -23,6 +23,16 @@ class Plan(NamedTuple):
     period: int = 1
 
 
+@compiled
+def _invert_cdf(cdf: Array, guide: Array, draws: Array, rows: Array) -> None:
+    """Map uniform draws to rows. The guide table replaces a binary search."""
+    for s in range(len(draws)):
+        row = guide[int(draws[s] * (len(guide) - 1))]
+        while cdf[row] <= draws[s]:
+            row += 1
+        rows[s] = row
+
+
 def _draws(mass: Array, rng: np.random.Generator) -> Iterator[Array]:
     cdf = np.cumsum(mass)
     cdf /= cdf[-1]
@@ -32,7 +42,7 @@ def _draws(mass: Array, rng: np.random.Generator) -> Iterator[Array]:
     size = _LEAST_DRAW
     while True:
         rows = np.empty(size, np.int64)
-        invert_cdf(cdf, guide, rng.random(size), rows)
+        _invert_cdf(cdf, guide, rng.random(size), rows)
         yield rows
         size = min(2 * size, _LARGEST_DRAW)
 

@@ -5,9 +5,10 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from ..algebra._checks import Array
-from ._kernel import frozen, transform_rows
+from ._compile import compiled, frozen
 from ._planes import Planes
 from ._scan import is_file_backed
 from ._threads import Threads, row_blocks
@@ -32,6 +33,39 @@ def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
     raw = np.empty(n_bytes + 64, np.uint8)
     start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + n_bytes].view(dtype).reshape(shape)
+
+
+@compiled
+def _transform_rows(
+    tensor: Array,
+    rows: Array,
+    mean: Array,
+    matrix: Array,
+    scratch: Array,
+    out: Array,
+    energy: Array,
+) -> None:
+    """Gather, centre and transform rows in one visit, and sum each plane's squares.
+
+    `mean` is (slices, channels), and `scratch` holds two arrays of that shape.
+    """
+    n2, n3 = uint64(tensor.shape[1]), uint64(tensor.shape[2])
+    tubes, planes = scratch[0], scratch[1]
+    slab = max(8, 250_000 // tubes.size)  # A larger product wakes the BLAS threads.
+    for s in range(len(rows)):
+        i = uint64(rows[s])
+        for t in range(n3):
+            for j in range(n2):
+                tubes[t, j] = tensor[i, j, t] - mean[t, j]
+        for top in range(0, len(matrix), slab):
+            np.dot(matrix[top : top + slab], tubes, planes[top : top + slab])
+        for plane in range(n3):
+            total = 0.0
+            for j in range(n2):
+                value = planes[plane, j]
+                out[s, plane, j] = value
+                total += value * value
+            energy[s, plane] = total
 
 
 class Spectrum:
@@ -105,7 +139,7 @@ class Spectrum:
         if self._compiled_terms is not None:
             mean, matrix = self._compiled_terms
             scratch = aligned_empty((2, *mean.shape))
-            transform_rows(
+            _transform_rows(
                 frozen(self.tensor), rows, mean, matrix, scratch, out, energy
             )
             return
