@@ -1,0 +1,106 @@
+"""The README, the manual, the docstrings and the examples say what the code does."""
+
+import ast
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpydoc.docscrape import NumpyDocString
+
+ROOT = Path(__file__).parents[1]
+API = (ROOT / "docs" / "api.rst").read_text("utf-8")
+MODULES = [
+    importlib.import_module(name) for name in re.findall(r"automodule:: (\S+)", API)
+]
+PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
+METHODS = [
+    getattr(owner, name)
+    for owner in PUBLIC
+    if inspect.isclass(owner)
+    for name in vars(owner)
+    if not name.startswith(("_", "set_"))
+]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
+# What each script is given, and something that it must print.
+SCRIPTS = {
+    "damping_ablation.py": ([], "plain TRK"),
+    "hourly_temperatures.py": ([], "365 days"),
+    "pipeline.py": ([], "Chosen on held-out rows"),
+    "reproduce_paper.py": (["--trials", "2"], "Wrote 9 figures"),
+    "benchmarks/accuracy.py": (["--quick"], "GCV ridge"),
+    "benchmarks/memory.py": (["--quick"], "heap capped"),
+    "benchmarks/speed.py": (["--quick"], "warm cache"),
+}
+LAYERS = [
+    {"algebra"},
+    {"solver", "theory", "datasets"},
+    None,
+    {"experiments", "imaging", "plot"},
+]
+
+
+@pytest.mark.parametrize("item", PUBLIC + METHODS, ids=lambda item: item.__qualname__)
+def test_docstrings_match_signatures(item):
+    doc = NumpyDocString(inspect.getdoc(item))
+    documented = [
+        name.strip(" *")
+        for entry in doc["Parameters"]
+        for name in entry.name.split(",")
+    ]
+    assert documented == [
+        name for name in inspect.signature(item).parameters if name != "self"
+    ]
+    if item in PUBLIC:
+        assert any(line.startswith(">>>") for line in doc["Examples"])
+        assert f"   {item.__name__}\n" in API
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    assert blocks
+    exec(compile("\n".join(blocks), page, "exec"), {})
+
+
+@pytest.mark.parametrize(
+    "name",
+    sorted(
+        path.relative_to(ROOT / "examples").as_posix()
+        for path in ROOT.glob("examples/**/*.py")
+        if path.name != "peers.py"
+    ),
+)
+def test_an_example_runs(name, tmp_path):
+    if name == "benchmarks/memory.py" and sys.platform != "linux":
+        pytest.skip("needs Linux")
+    arguments, expected = SCRIPTS[name]
+    command = [sys.executable, ROOT / "examples" / name, *arguments]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert expected in done.stdout
+    assert "ConvergenceWarning" not in done.stderr
+
+
+def layer(part):
+    return next(
+        (i for i, names in enumerate(LAYERS) if names and part in names),
+        LAYERS.index(None),
+    )
+
+
+def test_imports_point_down():
+    package = ROOT / "sktkaczmarz"
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert layer(node.module.split(".")[0]) <= layer(parts[0]), path
