@@ -1,6 +1,6 @@
 """Sphinx settings. The build needs no network."""
 
-import tempfile
+import sys
 from pathlib import Path
 
 import sktkaczmarz
@@ -24,28 +24,14 @@ myst_heading_anchors = 2
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
-_scratch = tempfile.TemporaryDirectory()
-
-
-class _WriteToScratch:
-    """Keeps the examples' files out of the source tree."""
-
-    def __call__(self, gallery, script):
-        return ["--output", str(Path(_scratch.name, Path(script["src_file"]).stem))]
-
-    def __repr__(self):
-        return "scratch"
-
-
+sys.path.insert(0, str(Path(__file__).parent))
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": ".",
-    "reset_argv": _WriteToScratch(),
+    "reset_argv": "gallery_arguments.write_to_scratch",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
     "abort_on_example_error": True,
 }
-# The gallery's settings hold a callable, which Sphinx cannot cache between builds.
-suppress_warnings = ["config.cache"]
