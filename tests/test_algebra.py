@@ -125,6 +125,8 @@ ONES = np.ones((3, 2, 4))
     ("call", "message"),
     [
         (lambda: t_product(ONES, ONES), r"B must have shape \(2, n4, 4\)"),
+        (lambda: t_product(1e200 * ONES, 1e200 * ONES[:2]), "overflows float64"),
+        (lambda: t_lstsq(1e-200 * ONES, 1e200 * ONES), "overflows float64"),
         (lambda: t_pinv(ONES[0]), "A must be a 3-D"),
         (lambda: t_lstsq(ONES, ONES * np.nan), "B contains NaN"),
         (lambda: t_lstsq(ONES, ONES, -1), "alpha"),

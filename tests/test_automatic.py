@@ -297,3 +297,11 @@ def test_a_capped_rule_that_stalls_on_unequal_scales_warns():
     A[:, 0] *= 1e6
     with pytest.warns(ConvergenceWarning, match="scales differ"):
         solve(A, B, stopping="gcv", max_iter=10**6, random_state=0)
+
+
+@pytest.mark.parametrize("stopping", ["gcv", "validation"])
+def test_a_large_target_of_pure_noise_does_not_stop_a_small_one(stopping):
+    A, B, truth = noisy_system(100)
+    B[:, 0] = 1e3 * oracle.gaussian(9, (100, 6))[0]
+    coef = solve(A, B, stopping=stopping, random_state=0).coef
+    assert gap(coef[:, 1], truth[:, 1]) < 0.2

@@ -260,6 +260,7 @@ def test_bad_data(data, message, fit_intercept):
         ("n_slices", 5),
         ("init", TRUTH[:2]),
         ("init", TRUTH + 1j),
+        ("init", TRUTH * 1e200),
         ("coef_true", TRUTH.T),
         ("history_step", 0),
         ("fit_intercept", "no"),

@@ -1,14 +1,17 @@
 """Argument checks shared by every layer of the package."""
 
 import math
+from collections.abc import Callable
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import issparse
 
 Array = NDArray[Any]
+P = ParamSpec("P")
 
 ALLOCATION_LIMIT = 4 * 2**30
 
@@ -57,6 +60,23 @@ def check_finite(array: Array, name: str, first_row: int = 0) -> None:
             f"{name} contains NaN or infinity, first at index {tuple(where)}. "
             "Drop or impute those entries."
         )
+
+
+def refuses_overflow(function: Callable[P, Array]) -> Callable[P, Array]:
+    """Make a function raise an error where finite input would give NaN or infinity."""
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = function(*args, **kwargs)
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"The result of {function.__name__} overflows {result.dtype}. Rescale "
+                "its input."
+            )
+        return result
+
+    return checked
 
 
 def check_3d(array: Array, name: str) -> Array:

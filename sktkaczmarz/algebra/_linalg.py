@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import Array, as_tensor, check_system
+from ._checks import Array, as_tensor, check_system, refuses_overflow
 from ._slices import adjoint, least_squares, rank_cutoff, ridge_filter
 from ._transform import Basis, Transform
 
@@ -60,6 +60,7 @@ def t_svd(
     )
 
 
+@refuses_overflow
 def t_pinv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
     """Return the Moore-Penrose pseudoinverse under the t-product.
 
@@ -84,6 +85,7 @@ def t_pinv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
     return _invert(as_tensor(A, "A"), basis, need_full_rank=False)
 
 
+@refuses_overflow
 def t_inv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
     """Return the inverse under the t-product.
 
@@ -127,6 +129,7 @@ def _invert(A: Array, basis: Basis, need_full_rank: bool) -> Array:
     return transform.from_slices(adjoint(Vh) @ (inverse[..., None] * adjoint(U)))
 
 
+@refuses_overflow
 def t_lstsq(
     A: ArrayLike, B: ArrayLike, alpha: ArrayLike = 0, *, basis: Basis = "fft"
 ) -> Array:

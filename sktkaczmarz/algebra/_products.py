@@ -3,10 +3,18 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._checks import Array, as_numbers, as_tensor, check_allocation, check_count
+from ._checks import (
+    Array,
+    as_numbers,
+    as_tensor,
+    check_allocation,
+    check_count,
+    refuses_overflow,
+)
 from ._transform import Basis, Transform
 
 
+@refuses_overflow
 def t_product(A: ArrayLike, B: ArrayLike, *, basis: Basis = "fft") -> Array:
     """Multiply two tensors with the t-product.
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..algebra._checks import Array
+from ._damping import divide
 from ._evidence import NoiseEvidence
 from ._probes import Probes, RowProbes
 from ._search import Search
@@ -14,7 +15,23 @@ from ._system import System
 _TOO_FEW_ROWS = 4
 
 
-class CrossValidation(Search):
+class _PredictionSearch(Search):
+    """A search in which every target counts alike, whatever its units."""
+
+    _target_weights: Array | None = None
+
+    def _log_balanced(self, stepper: Stepper, squares: Array) -> Array:
+        """Return the log of squares (targets, frequencies) summed over the targets."""
+        if self._target_weights is None:
+            at_start = stepper.evaluation().squares[: self.system.n4]
+            sizes = at_start @ self.system.planes.transform.parseval
+            self._target_weights = divide(
+                sizes.mean(), sizes, sizes > 1e-24 * sizes.max()
+            )
+        return self._log(self._target_weights @ squares[: self.system.n4])
+
+
+class CrossValidation(_PredictionSearch):
     """Generalised cross-validation, from the training rows alone."""
 
     name = "gcv"
@@ -29,7 +46,7 @@ class CrossValidation(Search):
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
         if self._evidence is not None:
             self._evidence.update(stepper.evaluation(), freedom)
-        score = self._log(squares)
+        score = self._log_balanced(stepper, stepper.evaluation().squares)
         if not self._is_blind:
             score -= 2 * np.log(np.maximum(self.system.free_rows - freedom, 0.5))
         return score
@@ -49,7 +66,7 @@ class CrossValidation(Search):
         return np.inf if is_open_ended or self.reason == "tol" else horizons[first]
 
 
-class Validation(Search):
+class Validation(_PredictionSearch):
     """The residual on rows that the steps never use."""
 
     name = "validation"
@@ -61,7 +78,7 @@ class Validation(Search):
 
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
         held_out = self._held_out.evaluate(stepper.x[: self.system.n4])
-        return self._log(held_out.squares.sum(axis=0))
+        return self._log_balanced(stepper, held_out.squares)
 
     def _prefers_exact(self) -> bool:
         return self.system.free_rows > self.system.n2

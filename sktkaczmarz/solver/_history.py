@@ -24,6 +24,10 @@ def as_iterate(value: object, name: str, system: System) -> Array:
     coef = as_tensor(value, name, (system.n2, system.n4, transform.n3))  # type: ignore[arg-type]
     if np.iscomplexobj(coef) and not transform.is_complex:
         raise ValueError(f"{name} is complex but the data is real. Pass {name}.real.")
+    if (largest := float(np.abs(coef).max())) > 1e130:
+        raise ValueError(
+            f"{name} reaches {largest:.3g}, whose square overflows. Rescale it."
+        )
     return system.planes.split(coef.swapaxes(0, 1), system.zeros(system.n4))
 
 
