@@ -15,23 +15,7 @@ from ._system import System
 _TOO_FEW_ROWS = 4
 
 
-class _PredictionSearch(Search):
-    """A search in which every target counts alike, whatever its units."""
-
-    _target_weights: Array | None = None
-
-    def _log_balanced(self, stepper: Stepper, squares: Array) -> Array:
-        """Return the log of squares (targets, frequencies) summed over the targets."""
-        if self._target_weights is None:
-            at_start = stepper.evaluation().squares[: self.system.n4]
-            sizes = at_start @ self.system.planes.transform.parseval
-            self._target_weights = divide(
-                sizes.mean(), sizes, sizes > 1e-24 * sizes.max()
-            )
-        return self._log(self._target_weights @ squares[: self.system.n4])
-
-
-class CrossValidation(_PredictionSearch):
+class CrossValidation(Search):
     """Generalised cross-validation, from the training rows alone."""
 
     name = "gcv"
@@ -46,7 +30,9 @@ class CrossValidation(_PredictionSearch):
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
         if self._evidence is not None:
             self._evidence.update(stepper.evaluation(), freedom)
-        score = self._log_balanced(stepper, stepper.evaluation().squares)
+        # A mean of logarithms counts every target alike, whatever its units.
+        by_target = stepper.evaluation().squares[: self.system.n4]
+        score = np.log(np.maximum(by_target, 1e-12 * self._floor)).mean(axis=0)
         if not self._is_blind:
             score -= 2 * np.log(np.maximum(self.system.free_rows - freedom, 0.5))
         return score
@@ -66,7 +52,7 @@ class CrossValidation(_PredictionSearch):
         return np.inf if is_open_ended or self.reason == "tol" else horizons[first]
 
 
-class Validation(_PredictionSearch):
+class Validation(Search):
     """The residual on rows that the steps never use."""
 
     name = "validation"
@@ -75,10 +61,18 @@ class Validation(_PredictionSearch):
     def __init__(self, probes: Probes, settings: Settings, held_out: System) -> None:
         super().__init__(probes, settings)
         self._held_out = held_out
+        self._target_weights: Array | None = None
 
     def _scores(self, stepper: Stepper, squares: Array, freedom: Array) -> Array:
         held_out = self._held_out.evaluate(stepper.x[: self.system.n4])
-        return self._log_balanced(stepper, held_out.squares)
+        if self._target_weights is None:
+            # Few rows make each target's logarithm too noisy, so scale them and add.
+            at_start = stepper.evaluation().squares[: self.system.n4]
+            sizes = at_start @ self.system.planes.transform.parseval
+            self._target_weights = divide(
+                sizes.mean(), sizes, sizes > 1e-24 * sizes.max()
+            )
+        return self._log(self._target_weights @ held_out.squares)
 
     def _prefers_exact(self) -> bool:
         return self.system.free_rows > self.system.n2

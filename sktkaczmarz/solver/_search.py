@@ -32,7 +32,7 @@ class Search(Rule):
         self._audit, self._is_penalised = Audit(system), settings.is_penalised
         self._seeks_least_squares = settings.max_iter is None and not self._is_penalised
         self._goal = solved_residual(system, settings.tol)
-        self._floor = max(1e-2 * self._goal**2 / n_freq, 1e-300)
+        self._floor = max(1e-2 * self._goal**2 / n_freq, 1e-280)
         # The error left to the iteration, as a share of the statistical error.
         precision = 0.15 if system.size > LARGE_SIZE else 1e-6
         self._negligible = precision * system.n2 / system.n_rows
