@@ -1,3 +1,5 @@
+import inspect
+
 import numpy as np
 import pytest
 from oracle import noisy_system
@@ -27,12 +29,17 @@ def test_scoring_monitor_sees_progress_and_changes_nothing(options, callbacks):
     watched, plain = (
         TensorKaczmarzRegressor(**options, random_state=0) for _ in range(2)
     )
-    monitor = callbacks.ScoringMonitor(scoring="r2")
-    watched.set_callbacks(monitor).fit(X, Y[:, 0])
-    scores = monitor.get_logs().data_as_pandas["r2"]
+    # scikit-learn 1.10 renames this argument, and the log's rows.
+    name = next(iter(inspect.signature(callbacks.ScoringMonitor).parameters))
+    monitor, weights = callbacks.ScoringMonitor(**{name: "r2"}), np.linspace(1, 2, 40)
+    watched.set_callbacks(monitor).fit(X, Y[:, 0], weights)
+    log = monitor.get_logs()
+    scores = np.array(
+        [row["r2"] for row in getattr(log, "data", None) or log.train_scores]
+    )
     assert len(scores) > 10
     assert scores.min() < 0.95 < 0.99 < scores.max()
-    assert np.array_equal(watched.coef_, plain.fit(X, Y[:, 0]).coef_)
+    assert np.array_equal(watched.coef_, plain.fit(X, Y[:, 0], weights).coef_)
 
 
 @MODES
@@ -45,7 +52,7 @@ def test_progress_bar_completes_alone_and_in_a_search(options, callbacks, capsys
 
 @MODES
 def test_a_callback_can_stop_the_fit(options, callbacks):
-    class StopAtOnce:
+    class StopAtOnce(callbacks.FitCallback):
         setup = teardown = on_fit_task_begin = lambda self, estimator, context: None
 
         def on_fit_task_end(self, estimator, context):

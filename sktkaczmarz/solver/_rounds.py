@@ -65,7 +65,7 @@ class _RoundStepper(AnchoredStepper):
         self._settings, self._round = settings, 0
 
     def is_slow(self, step: int) -> bool:
-        is_held_back = self._directions is None and self._brake.min() < 0.05
+        is_held_back = self._directions is None and float(self._brake.min()) < 0.05
         return is_held_back or super().is_slow(step)
 
     def _peak_energy(self) -> Array:
