@@ -30,7 +30,7 @@ class Audit:
     @cached_property
     def _factor(self) -> Factor:
         system = self._system
-        if system.free_rows <= system.n2:  # Only the channels' scales will be read.
+        if system.is_wide:  # Only the channels' scales will be read.
             return system.factor(at_most=64)
         affordable = 300_000_000 // (system.n2**2 * system.planes.count)
         return system.factor(at_most=max(4 * system.n2, affordable))
@@ -63,7 +63,7 @@ class Audit:
     def promises_more(self, x: Array, freedom: Array) -> Array:
         """Tell at which frequencies least squares is better by more than chance."""
         system = self._system
-        if system.free_rows <= system.n2:
+        if system.is_wide:
             return np.zeros(len(freedom), bool)
         direct, rank = self._least_squares
         columns = system.n4 * system.planes.width
@@ -85,7 +85,7 @@ class Audit:
     ) -> str | None:
         """Return a warning if the unfinished frequencies make x clearly worse."""
         system = self._system
-        if system.free_rows <= system.n2:
+        if system.is_wide:
             if self._scale_ratio() < _HIDDEN_SCALES:
                 return None
             return (

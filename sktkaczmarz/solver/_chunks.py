@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algebra._checks import Array
+from ._damping import divide
 from ._factor import Factor, squeeze
 from ._placement import Chunk, Chunks, gather, reduce
 from ._planes import Planes
@@ -107,7 +108,7 @@ class ChunkedSystem(System):
         # A chunk stands in for the whole once its mean energy is scaled to the whole's.
         own = energy @ planes.transform.parseval
         whole = mean_energy @ planes.transform.parseval
-        self.boost = np.divide(whole, own, out=np.zeros(len(own)), where=own > 0)
+        self.boost = divide(whole, own, own > 0)
         self.shares = chunk_weights * own / max(chunk_weights @ own, 1e-300)
         self.peak_energy = ((self.boost * peak_norm)[:, None] * peak_share).max(axis=0)
 

@@ -75,7 +75,7 @@ class Validation(Search):
         return self._log(self._target_weights @ held_out.squares)
 
     def _prefers_exact(self) -> bool:
-        return self.system.free_rows > self.system.n2
+        return not self.system.is_wide
 
 
 class Discrepancy(Search):
@@ -94,9 +94,8 @@ class Discrepancy(Search):
     def _expected(self, x: Array) -> Array:
         system, (delta_A, delta_B) = self.system, self._noise_level
         size = system.planes.inner(x[: system.n4], x[: system.n4]).sum(axis=0)
-        rows = system.total_weight * system.free_rows / system.n_rows
         per_row = delta_A**2 * size + delta_B**2 * system.n4
-        return rows * system.planes.transform.energy_gain * per_row
+        return system.free_weight * system.planes.transform.energy_gain * per_row
 
     def _is_satisfied(self, x: Array, squares: Array) -> Array:
         return squares <= self._expected(x)

@@ -7,13 +7,12 @@ from ._settings import Settings
 from ._system import System
 
 
-def slice_damping(floor: Array, strength: float, mean_energy: Array) -> Array:
-    """Return lambda_k. `strength` is lambda_scale times the noise factor."""
-    return floor + strength * mean_energy
-
-
 class Damping:
-    """The damping in force. `strength` is fixed by the user, or set by the solver."""
+    """The damping in force.
+
+    `strength` is lambda_scale times the noise factor. The user fixes it, or the solver
+    sets it.
+    """
 
     def __init__(self, system: System, settings: Settings) -> None:
         self._noise_factor = settings.noise_factor
@@ -39,7 +38,7 @@ class Damping:
         """Return lambda_k."""
         if not self.strength:
             return self.floor
-        return slice_damping(self.floor, self.strength, self.mean_energy())
+        return self.floor + self.strength * self.mean_energy()
 
 
 def published_gain(omega: float, energy: Array, added: Array) -> Array:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from ..algebra._checks import Array, float_dtype
+from ..algebra._checks import Array
 from ..algebra._transform import Transform
 from ._automatic import Problem, run_automatic, step_budget
 from ._damping import Damping
 from ._history import History, as_iterate, make_history
 from ._loop import Observer, Run, progress_bar
 from ._planes import Planes
+from ._predict import result_dtype
 from ._published import run_published
 from ._scan import check_weights
 from ._screening import find_inliers
@@ -34,7 +35,6 @@ class Fit:
 
     coef: Array
     intercept: Array
-    basis: str | Array
     n_iter: int
     best_step: int
     damping: Array
@@ -87,7 +87,6 @@ def carry_out(
     return Fit(
         coef=coef,
         intercept=intercept,
-        basis=transform.basis,
         n_iter=run.step,
         best_step=getattr(rule, "best_step", run.step),
         damping=transform.mirror(problem.damping.values()),
@@ -111,9 +110,7 @@ def fit_rows(
 ) -> Fit:
     """Fit rows that are in memory or in a memory-mapped file."""
     transform = Transform.of(settings.basis, A, B)
-    dtype = float_dtype(A)
-    if transform.is_complex:
-        dtype = np.result_type(dtype, np.complex64)
+    dtype = result_dtype(A, transform)
     weights = check_weights(sample_weight, len(A))
     with Threads(thread_count(settings.n_jobs)) as threads:
         given = LocalSystem(A, B, Planes(transform), threads, weights, centre, names)

@@ -94,6 +94,6 @@ class RowProbes(Probes):
 
 def choose_probes(system: System, rng: np.random.Generator) -> Probes:
     """Return the kind of probe that is accurate for this shape."""
-    if isinstance(system, LocalSystem) and system.free_rows <= system.n2:
+    if isinstance(system, LocalSystem) and system.is_wide:
         return RowProbes(system, rng)
     return ChannelProbes(system, rng)

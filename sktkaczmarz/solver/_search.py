@@ -142,7 +142,7 @@ class Search(Rule):
             (self._best, self._best_freedom),
             stepper.active | self._has_stalled,
         )
-        is_wide = self.system.free_rows <= self.system.n2
+        is_wide = self.system.is_wide
         if self._seeks_least_squares:
             if is_wide and self._is_still_improving():
                 return (

@@ -23,8 +23,7 @@ def diagonal_shift(system: System, settings: Settings) -> Shift:
     alpha = transform.per_frequency(settings.alpha, "alpha")
     if not settings.debias or not settings.noise_level[0]:
         return Shift(alpha, alpha)
-    rows = system.total_weight * system.free_rows / system.n_rows
-    noise = rows * transform.energy_gain * settings.noise_level[0] ** 2
+    noise = system.free_weight * transform.energy_gain * settings.noise_level[0] ** 2
     s = np.linalg.svd(system.factor().R, compute_uv=False)
     weakest = alpha + (s[:, -1] ** 2 if s.shape[1] == system.n2 else 0)
     # The noise's own Gram matrix scatters this far above its mean (Marchenko-Pastur).

@@ -61,6 +61,16 @@ class System(ABC):
         return self.n_rows - (self.means is not None)
 
     @property
+    def free_weight(self) -> float:
+        """Return the total weight of the free rows."""
+        return self.total_weight * self.free_rows / self.n_rows
+
+    @property
+    def is_wide(self) -> bool:
+        """Tell whether there are no rows to spare, so that any y can be fitted."""
+        return self.free_rows <= self.n2
+
+    @property
     def size(self) -> int:
         """Return the count of numbers that a full pass over A reads."""
         return self.n_rows * self.n2 * self.planes.count
