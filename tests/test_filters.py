@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 from sktkaczmarz import ConvolutionRegressor
 from sktkaczmarz.plot import FilterDisplay
 from sktkaczmarz.solver import Trial, Window
-from sktkaczmarz.solver.lagged import _equations, _normal, _prior
+from sktkaczmarz.solver.lagged import _equations, _normal, _prior, _spans
 
 T = np.arange(30)
 TAPS = T * np.exp(-T / 3) / 3
@@ -38,9 +38,9 @@ def test_filtered_equations_are_those_of_the_filtered_rows(fill):
     weights, mean = np.arange(300) // 40 % 3 / 2, np.array([0.3, -0.2])
     trial, layout = (
         Trial(x, y, weights),
-        _equations.Layout(Window(-2, 4), mean, np.zeros(2), fill, 3),
+        _equations.Layout(Window(-2, 4), mean, np.zeros(2), np.ones(2), fill, 3),
     )
-    spans = [[_equations.Span(trial, *ends)] for ends in ((3, 130), (130, 300))]
+    spans = [[_spans.Span(trial, *ends)] for ends in ((3, 130), (130, 300))]
     found = _normal.filtered(_equations.sum_rows(spans, layout), 2, taps).summed()
     how = {"mode": "edge"} if fill == "edge" else {}
     padded = np.pad(x - mean * (fill == "mean"), ((9, 9), (0, 0)), **how) - mean * (

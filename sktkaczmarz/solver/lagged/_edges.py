@@ -1,4 +1,4 @@
-"""Which samples an automatic fit uses, and how they are cut into blocks of time.
+"""Which samples an automatic fit uses.
 
 Near an end of a trial the window reaches outside it, and a wrong guess of X out there
 biases the filters. Such samples are left out. Where that would lose much, as with short
@@ -9,150 +9,110 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._common import Array, divide
-from ._equations import Layout, Span, Sums, sum_rows
-from ._normal import standardise, unfiltered
-from ._strength import Ridge
+from ..._common import divide
+from ._equations import Layout
+from ._normal import Equations, equations_of
+from ._ridge import Ridge
+from ._spans import Span, ends, in_blocks, insides
 from ._trials import Moments, Trial
 from ._window import FILLS
 
-_N_BLOCKS = 5
 # The share of the samples, or of the input's energy, that may be left out with no
 # second thought. Whitening gains enough to be worth twice that.
 _SPARE = 0.05
 # The lags of the autoregression that whitens the noise.
 _ORDER = 4
-
-
-def _inside(trials: Sequence[Trial], head: int, tail: int) -> list[Span]:
-    spans = (Span(trial, head, len(trial.X) - tail) for trial in trials)
-    return [span for span in spans if span.start < span.stop]
-
-
-def _ends(trials: Sequence[Trial], head: int, tail: int) -> list[Span]:
-    spans = []
-    for trial in trials:
-        cut = min(head, n := len(trial.X))
-        spans += [Span(trial, 0, cut), Span(trial, max(n - tail, cut), n)]
-    return [span for span in spans if span.start < span.stop]
-
-
-def _is_used(span: Span) -> Array:
-    return span.trial.weights_at(slice(span.start, span.stop)) > 0
-
-
-def _count(span: Span) -> int:
-    if span.trial.weights is None:
-        return span.stop - span.start
-    return int(_is_used(span).sum())
+# A loss below this share of a target's squares is round-off.
+_NO_LOSS = 1e-11
 
 
 def _shares(spans: Sequence[Span], moments: Moments) -> tuple[float, float]:
     """Return the spans' share of the samples, and of the input's energy."""
-    squares = np.zeros(len(moments.X_mean))
+    squares, count = np.zeros(len(moments.X_mean)), 0
     for span in spans:
-        X = span.trial.X[span.start : span.stop][_is_used(span)]
+        X = span.trial.X[span.start : span.stop][span.is_used()]
         squares += np.square(X - moments.X_mean).sum(axis=0)
+        count += len(X)
     energy = divide(squares, moments.X_variance, moments.X_variance > 0).mean()
-    return sum(map(_count, spans)) / moments.n_samples, energy / moments.n_samples
+    return count / moments.n_samples, energy / moments.n_samples
 
 
-def _joined(sets: Sequence[Sums], centre: bool, scale: Array) -> Ridge:
-    sums = Sums(*map(np.concatenate, zip(*sets, strict=True)))
-    standardise(sums, centre, scale)
-    return Ridge.of(unfiltered(sums, len(scale)).summed())
+def _order(trials: Sequence[Trial], moments: Moments, head: int, share: float) -> int:
+    """Return the order of whitening, which costs the first samples of each stretch.
+
+    `head` samples of each trial, and a `share` of all, are left out anyway.
+    """
+    lost = _ORDER * moments.n_stretches / moments.n_samples
+    is_cheap = lost <= 2 * _SPARE * (1 - share) and (
+        head > 0 or max(_shares(ends(trials, _ORDER, 0), moments)) <= 2 * _SPARE
+    )
+    return _ORDER * is_cheap
 
 
 def _starts_at_rest(trial: Trial) -> bool:
     return len(trial.X) > 1 and np.array_equal(trial.X[0], trial.X[1])
 
 
-def _likeliest_fill(
-    inside: list[Span],
-    ends: list[Span],
-    layout: Layout,
-    centre: bool,
-    scale: Array,
-    richness: float,
-) -> str | None:
-    """Return a guess under which the ends fit as well as the rest, if there is one.
+def _misfit(inside: Equations, whole: Equations, ridge: Ridge) -> float:
+    """Return the loss that the ends add, over that of as many samples inside.
 
-    `richness` is how much more of the input's energy an end holds than its share.
+    It is about one where X outside the trials was guessed right.
     """
-    known = sum_rows([inside], layout)
-    n_inside, n_ends = (sum(map(_count, spans)) for spans in (inside, ends))
-    n, alone = n_inside + n_ends - centre, _joined([known], centre, scale)
-    spare = 1 - len(alone.values) / max(n_inside, 1)
-    fits = {}
-    for fill in FILLS:
-        guess = sum_rows([ends], layout._replace(fill=fill))
-        ridge = _joined([known, guess], centre, scale)
-        penalty = ridge.likeliest(n)
-        if spare > 0:  # Else there are too few samples to do without the ends.
-            # If the guess is right, one at an end adds as much to the loss as any
-            # other.
-            added = (ridge.loss(penalty) / alone.loss(penalty) - 1).mean()
-            # Allow for chance, and for the coloured noise that the taps absorb.
-            allowed = (
-                (1 + 2 * np.sqrt(2 / n_ends + 2 / n_inside)) * max(richness, 1) / spare
-            )
-            if added * known.weight[0] > allowed * guess.weight[0]:
-                continue
-        fits[fill] = ridge.cost(penalty, n).sum()
-    # Several guesses can explain an early step. An input at rest says which is meant.
-    if (
-        spare > 0
-        and "edge" in fits
-        and all(_starts_at_rest(span.trial) for span in ends)
-    ):
-        return "edge"
-    return min(fits, key=fits.__getitem__, default=None)
+    alone, penalty = inside.plain.summed(), np.median(ridge.likeliest)
+    x = np.linalg.solve(alone.gram + penalty * np.eye(len(alone.gram)), alone.cross)
+    loss = np.maximum(alone.total - (alone.cross * x).sum(axis=0), 0)
+    added = (ridge.loss(penalty) - loss) / (loss + _NO_LOSS * ridge.total + 1e-300)
+    more = whole.sums.weight.sum() / inside.sums.weight.sum() - 1
+    return float(added.mean() / more) if more > 0 else 0.0
 
 
-def _in_blocks(spans: list[Span]) -> list[list[Span]]:
-    """Cut spans into contiguous blocks, with equally many used samples in each."""
-    counts = list(map(_count, spans))
-    ends = np.linspace(0, sum(counts), _N_BLOCKS + 1).round().astype(int)
-    blocks: list[list[Span]] = [[] for _ in range(_N_BLOCKS)]
-    for span, before, count in zip(
-        spans, np.cumsum(counts) - counts, counts, strict=True
-    ):
-        cuts = (ends - before).clip(0, count)
-        if count < span.stop - span.start:
-            cuts = np.append(np.flatnonzero(_is_used(span)), span.stop - span.start)[
-                cuts
-            ]
-        for block, low, high in zip(blocks, cuts[:-1], cuts[1:], strict=True):
-            if low < high:
-                block.append(Span(span.trial, span.start + low, span.start + high))
-    return blocks
-
-
-def choose_rows(
+def choose_equations(
     trials: Sequence[Trial],
     layout: Layout,
     moments: Moments,
     centre: bool,
-    scale: Array,
     whitens: bool,
-) -> tuple[list[list[Span]], Layout]:
-    """Return the blocks of rows to fit, and the layout with its fill and its order."""
+) -> tuple[Equations, Ridge]:
+    """Return the equations of the samples to fit, by block, and their decomposition."""
     head, tail = max(layout.window.last, 0), max(-layout.window.first, 0)
-    ends, first = _ends(trials, head, tail), head
-    share, energy = _shares(ends, moments)
-    if max(share, energy) > _SPARE:
-        inside = _inside(trials, head, tail)
-        if fill := _likeliest_fill(inside, ends, layout, centre, scale, energy / share):
-            layout, head, tail = layout._replace(fill=fill), 0, 0
-    # Whitening costs the first samples of every stretch.
-    n_rows = sum(map(_count, _inside(trials, head, tail)))
-    if (
-        whitens
-        and _ORDER * moments.n_stretches <= 2 * _SPARE * n_rows
-        and (
-            head == first > 0
-            or max(_shares(_ends(trials, _ORDER, 0), moments)) <= 2 * _SPARE
-        )
-    ):
-        layout = layout._replace(order=_ORDER)
-    return _in_blocks(_inside(trials, head + layout.order, tail)), layout
+    reaching = ends(trials, head, tail)
+    share, energy = _shares(reaching, moments)
+
+    def decomposed(fill: str | None) -> tuple[Equations, Ridge]:
+        """Keep the ends under this guess, or leave them out."""
+        first, last, lost = (0, 0, 0.0) if fill else (head, tail, share)
+        order = _order(trials, moments, first, lost) if whitens else 0
+        blocks = in_blocks(insides(trials, first + order, last))
+        rows = layout._replace(fill=fill or layout.fill, order=order)
+        equations = equations_of(blocks, rows, centre)
+        return equations, Ridge.of(equations.plain.summed(), equations.n)
+
+    if max(share, energy) <= _SPARE:
+        return decomposed(None)
+    n_ends = round(share * moments.n_samples)
+    n_inside = moments.n_samples - n_ends
+    n_free = n_inside - layout.window.length * len(layout.X_mean)
+    is_at_rest = all(_starts_at_rest(span.trial) for span in reaching)
+    usual = "edge" if is_at_rest else "mean"
+    if n_free <= 0:  # There are too few samples to do without the ends.
+        every = {fill: decomposed(fill) for fill in FILLS}
+        costs = {fill: ridge.cost() for fill, (_, ridge) in every.items()}
+        # Several guesses can explain an early step. An input at rest says which is
+        # meant, unless the others fit each sample at an end clearly better.
+        costs["edge"] -= n_ends * is_at_rest
+        return every[min(costs, key=costs.__getitem__)]
+
+    inside, fits = equations_of([insides(trials, head, tail)], layout, centre), []
+    # Allow for chance, and for ends that say more of the filters than other samples.
+    usual_misfit = (1 + 2 * np.sqrt(2 / n_ends + 2 / n_inside)) * max(energy / share, 1)
+    for fill in sorted(FILLS, key=usual.__ne__):
+        misfit = _misfit(inside, *(fit := decomposed(fill)))
+        # The taps absorb coloured noise, and do so more easily inside alone.
+        if misfit > usual_misfit * n_inside / n_free:
+            continue
+        # A rarer guess would often be likelier only by explaining slow noise. But where
+        # the ends hold most of the input, the rest cannot vouch for the mean.
+        if fill == usual and (is_at_rest or (energy < 0.5 and misfit <= usual_misfit)):
+            return fit
+        fits.append(fit)
+    return min(fits, key=lambda fit: fit[1].cost()) if fits else decomposed(None)

@@ -14,25 +14,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ..._common import Array, adjoint, row_blocks
-from ._trials import Trial
+from ..._common import Array, row_blocks
+from ._spans import Span
 from ._window import Segments, Window
 
 
-class Span(NamedTuple):
-    """Some consecutive samples of a trial, as rows of the lagged matrix."""
-
-    trial: Trial
-    start: int
-    stop: int
-
-
 class Layout(NamedTuple):
-    """How rows are made: their lags, the means taken off, and X outside a trial."""
+    """How rows are made: their lags, the means and units, and X outside a trial."""
 
     window: Window
     X_mean: Array
     y_mean: Array
+    scale: Array  # Multiplies X once it is centred.
     fill: str = "mean"
     order: int = 0  # Further lags of X, and lags of y, for a filter on both.
 
@@ -51,13 +44,13 @@ class Sums(NamedTuple):
 
 def _weights(span: Span, order: int, start: int, stop: int) -> Array:
     """Return the weights of rows. One whose lags of y are left out has none."""
-    out, (trial, low, high) = np.zeros(stop - start), span
-    low, high = max(low, start), min(high, stop)
+    out, given = np.zeros(stop - start), span.trial.weights
+    low, high = max(span.start, start), min(span.stop, stop)
     used = out[low - start : high - start]
-    used[...] = trial.weights_at(slice(low, high))
-    if trial.weights is not None:
+    used[...] = span.trial.weights_at(slice(low, high))
+    if given is not None:
         for lag in range(1, order + 1):
-            used *= trial.weights[low - lag : high - lag] > 0
+            used *= given[low - lag : high - lag] > 0
     return out
 
 
@@ -65,113 +58,117 @@ def _stretches(
     spans: Sequence[Span], layout: Layout, segments: Segments
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield X and y from a sample before a stretch, its weights and their changes."""
-    window, X_mean, y_mean, fill, order = layout
+    window, X_mean, y_mean, scale, fill, order = layout
     wide = Window(window.first, window.last + order)
     for span in spans:
-        for part in segments.stretches(
-            span.stop - span.start, len(X_mean) + len(y_mean)
-        ):
+        n = span.stop - span.start
+        for part in segments.stretches(n, len(X_mean) + len(y_mean)):
             start, stop = span.start + part.start, span.start + part.stop
             X = wide.reach(span.trial.X, X_mean, slice(start - 1, stop), fill)
+            X *= scale
             known = span.trial.targets_at(slice(max(start - 1 - order, 0), stop))
             y = np.zeros((stop - start + 1 + order, len(y_mean)))
             np.subtract(known, y_mean, out=y[-len(known) :])
             weights = _weights(span, order, start - 1, stop + (stop == span.stop))
-            yield X, y, weights[1 : 1 + stop - start], np.diff(weights)
+            yield X, y, weights[1 : 1 + stop - start], weights[1:] - weights[:-1]
 
 
 def _lags_at(samples: Array, n_lags: int, places: Array) -> Array:
     return samples[places[:, None] + np.arange(n_lags - 1, -1, -1)]
 
 
+def add_product(table: Array, left: Array, right: Array) -> None:
+    """Add left @ right to a table, without a second table for the product."""
+    for rows in row_blocks(len(left), right.shape[1] or 1, 2**14 * len(right)):
+        table[rows] += left[rows] @ right
+
+
 def _add_changes(out: Sums, pending: list[tuple[Array, Array, Array]]) -> None:
-    """Add (w[t + 1] - w[t]) z[t] z[t]' for the lagged rows z of X and y."""
+    """Add (w[t + 1] - w[t]) z[t] z[t]', a lag further on, for lagged rows z of X, y."""
     if pending:
         X, y, change = map(np.concatenate, zip(*pending, strict=True))
-        X = X.reshape(len(X), -1)
-        out.gram[...] += (X.T * change) @ X
-        out.cross[...] += np.tensordot(X.T * change, y, 1)
-        out.total[...] += np.einsum("iaj,ibj->abj", change[:, None, None] * y, y)
+        n2, X = X.shape[2], X.reshape(len(X), -1)
+        changed = X.T * change
+        add_product(out.gram[n2:, n2:], changed, X)
+        out.X_sum[n2:] += changed.sum(axis=1)
+        if y.size:
+            out.cross[n2:, 1:] += np.tensordot(changed, y, 1)
+            out.total[1:, 1:] += np.einsum("i,iaj,ibj->abj", change, y, y)
+            out.y_sum[1:] += np.tensordot(change, y, 1)
         pending.clear()
 
 
-def _sum_spans(out: Sums, spans: Sequence[Span], layout: Layout) -> tuple[Array, ...]:
-    """Put the sums of changes in `out`. Return the first rows of its three tables."""
+def _sum_spans(
+    out: Sums, spans: Sequence[Span], layout: Layout, segments: Segments
+) -> Array:
+    """Put the first lag of the sums in `out`, and the changes at the later ones.
+
+    Return the spectra of the correlations of X and y with X.
+    """
     n2, n4, order = len(layout.X_mean), len(layout.y_mean), layout.order
     n_lags = layout.window.length + order
-    segments = Segments(Window(1, n_lags))
-    spectra = np.zeros((segments.n_fft // 2 + 1, n2 + n4 + 1, n2), complex)
-    with_y, y_with_y = np.zeros((order + 1, n2, n4)), np.zeros((order + 1, n4))
+    spectra = np.zeros((segments.n_fft // 2 + 1, n2 + n4, n2), complex)
     pending: list[tuple[Array, Array, Array]] = []
     n_pending, most = 0, max(2**17 // (n_lags * n2), 256)
     for X, y, weights, changes in _stretches(spans, layout, segments):
-        signals = np.empty((n2 + n4 + 1, len(weights)))
-        signals[:n2], signals[n2:-1], signals[-1] = X[n_lags:].T, y[order + 1 :].T, 1
-        signals *= weights
-        left = segments.spectra(signals.T, overlaps=False)
-        spectra += adjoint(left) @ segments.spectra(X[1:], overlaps=True)
+        X_now, y_now = X[n_lags:], y[order + 1 :]
+        out.X_sum[:n2] += weights @ X_now
+        out.y_sum[0] += weights @ y_now
+        out.weight[...] += weights.sum()
+        out.squared_weight[...] += weights @ weights
+        if (weights != 1).any():
+            X_now, y_now = weights[:, None] * X_now, weights[:, None] * y_now
+        left = segments.spectra(X_now, y_now, overlaps=False).swapaxes(1, 2)
+        spectra += left @ segments.spectra(X[1:], overlaps=True).conj()
         for lag in range(order + 1):
             earlier = y[order + 1 - lag : len(y) - lag]
-            with_y[lag] += signals[:n2] @ earlier
-            y_with_y[lag] += np.einsum("ji,ij->j", signals[n2:-1], earlier)
-            out.y_sum[lag] += np.einsum("i,ij->j", weights, earlier)
-        out.weight[...] += weights.sum()
-        out.squared_weight[...] += np.square(weights).sum()
-        places = np.flatnonzero(changes)
+            out.total[0, lag] += np.einsum("ij,ij->j", y_now, earlier)
+            if lag:
+                out.cross[:n2, lag] += X_now.T @ earlier
+        (places,) = (changes != 0).nonzero()
         for part in row_blocks(len(places), 1, most):
             at = places[part]
-            pending.append(
-                (_lags_at(X, n_lags, at), _lags_at(y, order + 1, at), changes[at])
-            )
+            rows = _lags_at(X[1:], n_lags - 1, at), _lags_at(y[1:], order, at)
+            pending.append((*rows, changes[at]))
             if (n_pending := n_pending + len(at)) >= most:
                 _add_changes(out, pending)
                 n_pending = 0
     _add_changes(out, pending)
-    by_lag = scipy.fft.irfft(spectra, segments.n_fft, axis=0)[:n_lags][::-1]
-    return by_lag.swapaxes(0, 1).reshape(n2 + n4 + 1, -1), with_y, y_with_y
+    return spectra
 
 
-def _down_diagonals(table: Array, top: Array, side: Array) -> None:
-    """Turn a table (sets, rows, columns, ...) of changes into that of the sums.
-
-    `top` holds the first rows of the sums, and `side` their first columns.
-    """
-    down, across, row = top.shape[1], side.shape[2], top
-    for block in row_blocks(table.shape[1], 1, down):
-        below = row[:, :, :-across] + table[:, block, :-across]
-        table[:, block] = row
-        if block.stop < table.shape[1]:
-            row = np.concatenate(
-                [side[:, block.stop : block.stop + down], below], axis=2
-            )
+def _down_diagonals(table: Array, down: int, across: int) -> None:
+    """Sum the changes in a table (sets, rows, columns, ...) along its diagonals."""
+    rows = table.swapaxes(0, 1)
+    rows = rows.reshape(-1, down, *rows.shape[1:])
+    if table.shape[2] > across:
+        pairs = zip(rows[:-1, :, :, :-across], rows[1:, :, :, across:], strict=True)
+        for before, after in pairs:
+            after += before
 
 
 def sum_rows(sets: Sequence[Sequence[Span]], layout: Layout) -> Sums:
     """Return the sums over each set of spans."""
     n2, n4, depth = len(layout.X_mean), len(layout.y_mean), layout.order + 1
-    size = (layout.window.length + layout.order) * n2
-    shapes = (
-        (size, size),
-        (size, depth, n4),
-        (depth, depth, n4),
-        (size,),
-        (depth, n4),
-        (),
-        (),
+    n_sets, n_lags = len(sets), layout.window.length + layout.order
+    size, segments = n_lags * n2, Segments(Window(1, n_lags))
+    shapes = (size, depth, n4), (depth, depth, n4), (size,), (depth, n4), (), ()
+    out = Sums(
+        # The sets lie side by side, so that a step down the diagonals is contiguous.
+        np.full((size, n_sets, size), 0.0).swapaxes(0, 1),
+        *(np.zeros((n_sets, *shape)) for shape in shapes),
     )
-    out = Sums(*(np.zeros((len(sets), *shape)) for shape in shapes))
-    firsts = [
-        _sum_spans(Sums(*(table[i, ...] for table in out)), spans, layout)
+    spectra = [
+        _sum_spans(Sums(*(table[i, ...] for table in out)), spans, layout, segments)
         for i, spans in enumerate(sets)
     ]
-    by_lag, with_y, y_with_y = map(np.array, zip(*firsts, strict=True))
-    top, cross, out.X_sum[:, None] = np.split(by_lag, [n2, -1], axis=1)
-    _down_diagonals(out.gram, top, top.swapaxes(1, 2))
-    if layout.order:
-        _down_diagonals(
-            out.cross, with_y.swapaxes(1, 2), cross.swapaxes(1, 2)[:, :, None]
-        )
-    else:
-        out.cross[:, :, 0] = cross.swapaxes(1, 2)
-    _down_diagonals(out.total, y_with_y[:, None], y_with_y[:, :, None])
+    by_lag = scipy.fft.irfft(np.conj(spectra), segments.n_fft, axis=1)[:, :n_lags]
+    side = by_lag[:, ::-1].swapaxes(2, 3).reshape(n_sets, size, n2 + n4)
+    out.gram[:, :, :n2], out.cross[:, :, 0] = side[..., :n2], side[..., n2:]
+    out.gram[:, :n2], out.total[:, :, 0] = side[..., :n2].mT, out.total[:, 0]
+    _down_diagonals(out.gram, n2, n2)
+    _down_diagonals(out.cross, n2, 1)
+    _down_diagonals(out.total, 1, 1)
+    for table in out.X_sum.reshape(n_sets, -1, n2), out.y_sum:
+        table.cumsum(axis=1, out=table)
     return out

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Array, one_blas_thread, sample_size, weight_unit
+from ..._common import Array, one_blas_thread, weight_unit
 from ..whole import LARGEST_FACTOR
-from ._edges import choose_rows
-from ._equations import Layout, Span, sum_rows
-from ._normal import standardise, unfiltered
-from ._smooth import Estimate, ridge_estimate, smooth_estimate
-from ._strength import given_ridge
+from ._edges import choose_equations
+from ._equations import Layout
+from ._normal import equations_of
+from ._ridge import given_ridge
+from ._smooth import smooth_estimate
+from ._spans import insides
+from ._strength import ridge_estimate
 from ._trials import Trial, check_trials, moments_of
 from ._window import Window
 
@@ -55,43 +57,38 @@ def fit_filters(
     check_trials(trials)
     trials, unit = _in_safe_range(trials)
     moments, is_plain = moments_of(trials), alpha is not None and not is_smooth
-    layout = Layout(window, centre * moments.X_mean, centre * moments.y_mean)
-    spread = np.sqrt(moments.X_variance + (moments.X_mean - layout.X_mean) ** 2)
-    varies, n2 = spread > 1e-12 * np.abs(layout.X_mean), len(spread)
+    X_mean, y_mean = centre * moments.X_mean, centre * moments.y_mean
+    spread = np.sqrt(moments.X_variance + (moments.X_mean - X_mean) ** 2)
+    varies, n2 = spread > 1e-12 * np.abs(X_mean), len(spread)
     units = np.where(varies & (not is_plain), spread, 1.0)
-    scale = varies / units
-    blocks = [[Span(trial, 0, len(trial.X)) for trial in trials]]
-    if not is_plain:
-        blocks, layout = choose_rows(trials, layout, moments, centre, scale, is_smooth)
-    sums = sum_rows(blocks, layout)
-    X_offsets, y_offsets = standardise(sums, centre, scale)
-    # Held-out blocks set the strength, so the size of the weights claims no evidence.
-    n = sample_size(1, sums.weight.sum(), np.sqrt(sums.squared_weight.sum()))
-    n, strength = (
-        max(n - centre, 1),
-        None if alpha is None else min(alpha / unit, 1e300),
-    )
-    if is_smooth:
-        is_small = window.length * n2 <= MOST_SMOOTH_TAPS
-        with one_blas_thread() if is_small else nullcontext():
-            estimate = smooth_estimate(sums, window, n2, n, strength)
-    elif strength is None:
-        estimate = ridge_estimate(unfiltered(sums, n2), n)
-    else:
-        x, variance = given_ridge(unfiltered(sums, n2).summed(), strength, n)
-        estimate = Estimate(x, variance, np.full(x.shape[1], strength))
+    layout = Layout(window, X_mean, y_mean, varies / units)
+    strength = None if alpha is None else min(alpha / unit, 1e300)
+    is_small = window.length * n2 <= MOST_SMOOTH_TAPS
+    with one_blas_thread() if is_small else nullcontext():
+        if strength is not None and is_plain:
+            equations = equations_of([insides(trials, 0, 0)], layout, centre)
+            estimate = given_ridge(equations.plain.summed(), strength, equations.n)
+        else:
+            equations, ridge = choose_equations(
+                trials, layout, moments, centre, is_smooth
+            )
+            estimate = (
+                smooth_estimate(ridge, equations, window, strength)
+                if is_smooth
+                else ridge_estimate(ridge, equations.plain)
+            )
     x, deviation = (
-        table.reshape(window.length, n2, -1) * scale[:, None]
+        table.reshape(window.length, n2, -1) * layout.scale[:, None]
         for table in (estimate.x, np.sqrt(estimate.variance))
     )
-    means = layout.X_mean + X_offsets.reshape(-1, n2)[: window.length]
-    intercept = layout.y_mean + y_offsets - np.tensordot(means, x)
+    level = y_mean + equations.y_offsets - equations.X_offsets @ estimate.x
+    intercept = level - X_mean @ x.sum(axis=0)
     coef, coef_std = (
         np.ascontiguousarray(a.transpose(1, 2, 0)) for a in (x, deviation)
     )
     with np.errstate(over="ignore"):
         return (
-            Filters(coef, intercept, layout.X_mean),
+            Filters(coef, intercept, X_mean),
             coef_std,
             unit * estimate.penalty,
             units,

@@ -1,13 +1,15 @@
-"""From sums over rows to centred, scaled and filtered normal equations."""
+"""From sums over rows to centred and filtered normal equations."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Array
-from ._equations import Sums
+from ..._common import Array, sample_size
+from ._equations import Layout, Sums, add_product, sum_rows
+from ._spans import Span
 
 
 class Normal(NamedTuple):
@@ -32,21 +34,27 @@ class Normal(NamedTuple):
         return self.total + ((self.gram @ x - 2 * self.cross) * x).sum(axis=-2)
 
 
-def standardise(sums: Sums, centre: bool, scale: Array) -> tuple[Array, Array]:
-    """Centre all sets together and scale the columns, in place. Return the means.
+class Equations(NamedTuple):
+    """The centred sums of some blocks of rows."""
 
-    Each lag sees a slightly different mean.
-    """
-    X_mean, y_mean = (centre * s.sum(axis=0) / sums.weight.sum() for s in sums[3:5])
-    scale = np.resize(scale, len(X_mean))
+    sums: Sums
+    plain: Normal  # The part of them that is the lagged matrix and y, unfiltered.
+    X_offsets: Array  # What centring took from each column.
+    y_offsets: Array
+    n: float  # How many independent rows they would be worth in white noise.
+
+
+def _centre(sums: Sums) -> tuple[Array, Array]:
+    """Centre all sets together, in place. Return the means, which differ by lag."""
+    X_mean, y_mean = (s.sum(axis=0) / sums.weight.sum() for s in sums[3:5])
+    round_off = 1e-13 * sums.total[:, 0, 0].sum(axis=0)
     for gram, cross, total, X_sum, y_sum, weight, _ in zip(*sums, strict=True):
         X_half, y_half = X_sum - weight / 2 * X_mean, y_sum - weight / 2 * y_mean
-        gram -= np.column_stack([X_half, X_mean]) @ np.array([X_mean, X_half])
+        add_product(gram, -np.array([X_half, X_mean]).T, np.array([X_mean, X_half]))
         cross -= np.multiply.outer(X_half, y_mean) + np.multiply.outer(X_mean, y_half)
         total -= y_half[:, None] * y_mean + y_mean[:, None] * y_half
-        gram *= scale
-        gram *= scale[:, None]
-        cross *= scale[:, None, None]
+    is_constant = sums.total[:, 0, 0].sum(axis=0) <= round_off
+    sums.cross[..., is_constant] = sums.total[..., is_constant] = 0
     return X_mean, y_mean[0]
 
 
@@ -57,10 +65,19 @@ def _shifts(sums: Sums, n2: int) -> list[slice]:
     return [slice(lag * n2, lag * n2 + size) for lag in range(depth)]
 
 
-def unfiltered(sums: Sums, n2: int) -> Normal:
-    """Return the equations of the lagged matrix and y."""
-    now = _shifts(sums, n2)[0]
-    return Normal(sums.gram[:, now, now], sums.cross[:, now, 0], sums.total[:, 0, 0])
+def equations_of(
+    blocks: Sequence[Sequence[Span]], layout: Layout, centre: bool
+) -> Equations:
+    """Return the equations of these blocks."""
+    sums = sum_rows(blocks, layout)
+    X_offsets, y_offsets = (
+        _centre(sums) if centre else (0 * sums.X_sum[0], 0 * layout.y_mean)
+    )
+    now = _shifts(sums, len(layout.X_mean))[0]
+    plain = Normal(sums.gram[:, now, now], sums.cross[:, now, 0], sums.total[:, 0, 0])
+    # Held-out blocks set the strength, so the size of the weights claims no evidence.
+    n = sample_size(1, sums.weight.sum(), np.sqrt(sums.squared_weight.sum()))
+    return Equations(sums, plain, X_offsets[now], y_offsets, max(n - centre, 1))
 
 
 def filtered(sums: Sums, n2: int, taps: Array) -> Normal:
@@ -92,7 +109,9 @@ def whitening_filter(sums: Sums, n2: int, x: Array, targets: Array) -> Array:
     products = total - mixed - mixed.swapaxes(0, 1) + fitted
     # A trace of white noise keeps the filter sane where the residual is very smooth, or
     # is round-off.
-    floor = 1e-6 * np.abs(products[0, 0]) + 1e-12 * total[0, 0] + 1e-300
+    floor = (
+        1e-6 * np.abs(products[0, 0]) + 1e-12 * np.abs(total).max(axis=(0, 1)) + 1e-300
+    )
     products += np.eye(len(shifts))[..., None] * floor
     pooled = (products / np.maximum(products[0, 0], floor)).sum(axis=2)
     return np.append(1, -np.linalg.lstsq(pooled[1:, 1:], pooled[1:, 0])[0])

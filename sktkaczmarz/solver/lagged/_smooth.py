@@ -1,15 +1,19 @@
-"""Filters under the smooth prior, with and without whitening the noise."""
+"""Filters under the smooth prior.
 
-from typing import NamedTuple
+Where the model holds, the best fit is the one that whitens the noise first. But
+coloured residuals are also the sign of a model that does not hold, and then whitening
+and the learnt prior can both mislead. So that fit is averaged with the unwhitened one
+and with ridge, as far as held-out blocks cannot tell them apart.
+"""
 
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from ..._common import Array, divide
-from ._equations import Sums
-from ._normal import Normal, filtered, unfiltered, whitening_filter
+from ._normal import Equations, filtered, whitening_filter
 from ._prior import Shape, likeliest_shape
-from ._strength import Ridge, colour_factor, held_out_penalties
+from ._ridge import Estimate, Ridge
+from ._strength import HeldOut, colour_factor, hold_out
 from ._window import Window
 
 # Each group of targets costs a search of its own.
@@ -17,22 +21,6 @@ _MOST_GROUPS = 3
 # A channel that the prior has switched off would get an error band of zero. For the
 # band alone, each gets this share of the channels' mean size.
 _DOUBT = 0.3
-
-
-class Estimate(NamedTuple):
-    """Standardised filters (taps, targets), their variance, and each one's penalty."""
-
-    x: Array
-    variance: Array
-    penalty: Array
-
-
-def ridge_estimate(blocks: Normal, n: float) -> Estimate:
-    """Return ridge filters, with the penalties that held-out blocks choose."""
-    ridge = Ridge.of(blocks.summed())
-    penalty, _ = held_out_penalties(ridge, blocks, blocks, n)
-    noise = ridge.noise(penalty, n) * colour_factor(ridge, blocks, penalty, n)
-    return Estimate(ridge.solution(penalty), noise * ridge.variance(penalty), penalty)
 
 
 def _groups(log_sizes: Array) -> list[Array]:
@@ -43,67 +31,80 @@ def _groups(log_sizes: Array) -> list[Array]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
+def _averaged(fits: list[HeldOut], trust: list[Array]) -> Array:
+    """Average filters, weighing each down by how surely another predicts better.
+
+    The weight is `trust` times exp(-t² / 2), where t is the paired t statistic of the
+    blocks' errors against those of the best fit.
+    """
+    errors = np.array([fit.errors for fit in fits])
+    best = errors.sum(axis=1).argmin(axis=0)
+    worse = errors - np.take_along_axis(errors, best[None, None], axis=0)
+    variance = worse.var(axis=1, ddof=1) / worse.shape[1]
+    squared_t = divide(worse.mean(axis=1) ** 2, variance, variance > 0)
+    # The floor leaves a fit that is better beyond doubt in, whatever the trust in it.
+    weights = np.maximum(trust, 1e-9) * np.exp(-squared_t / 2)
+    filters = np.array([fit.x for fit in fits])
+    return (weights[:, None] * filters).sum(axis=0) / weights.sum(axis=0)
+
+
 def _fit_group(
-    sums: Sums,
+    equations: Equations,
     window: Window,
     targets: Array,
-    start: Shape,
-    n: float,
+    rough: HeldOut,
+    log_sizes: Array,
     alpha: float | None,
 ) -> Estimate:
-    """Whitening is much better where the model holds, and much worse where it does not.
+    """Fit targets that share a prior, given their `rough` fit by ridge."""
+    sums, n, n2 = equations.sums, equations.n, len(log_sizes)
+    plain = white = equations.plain.of_targets(targets)
+    if whitens := sums.total.shape[1] > 1:
+        taps = whitening_filter(sums, n2, rough.x, targets)
+        white = filtered(sums, n2, taps).of_targets(targets)
+    whole, white_whole = plain.summed(), white.summed()
+    # The share of the residual that its own past does not predict.
+    before, after = whole.squares(rough.x), white_whole.squares(rough.x)
+    novel = divide(after, before, before > 0).clip(1e-9, 1)
+    start = Shape(log_sizes - np.log(novel).mean() + 1, decay=2.0, smoothness=1.0)
+    shape = likeliest_shape(white_whole, window, n, start)
+    ridge = band = Ridge.of(white_whole, n, root := shape.root(window))
+    fit = hold_out(ridge, white, plain)
 
-    So each target takes the fit that predicts held-out blocks best.
-    """
-    n2 = len(start.log_sizes)
-    plain = unfiltered(sums, n2).of_targets(targets)
-    shape = likeliest_shape(whole := plain.summed(), window, n, start)
-    ridge = Ridge.of(whole, shape.root(window))
-    penalty, error = held_out_penalties(ridge, plain, plain, n)
-    penalty = penalty if alpha is None else np.full(len(targets), alpha)
-    x, noise = ridge.solution(penalty), ridge.noise(penalty, n)
-    if sums.total.shape[1] == 1:
-        noise *= colour_factor(ridge, plain, penalty, n)
-        band = Ridge.of(whole, shape.widened(_DOUBT).root(window))
-        return Estimate(x, noise * band.variance(penalty / (1 + _DOUBT)), penalty)
+    noise, band_penalty = ridge.noise(fit.penalty), fit.penalty
+    if not whitens:
+        noise *= colour_factor(ridge, plain, fit)
+    if n2 > 1:
+        band = Ridge.of(white_whole, n, shape.widened(_DOUBT).root(window))
+        band_penalty = fit.penalty / (1 + _DOUBT)
+    variance = noise * band.variance(band_penalty)
 
-    white = filtered(sums, n2, whitening_filter(sums, n2, x, targets)).of_targets(
-        targets
-    )
-    whole = white.summed()
-    gain = divide(whole.squares(x), n * noise, noise > 0).clip(1e-9, 1)
-    start = Shape(shape.log_sizes - np.log(gain).mean(), *shape[1:]).widened(0.01)
-    shape = likeliest_shape(whole, window, n, start)
-    ridge = Ridge.of(whole, shape.root(window))
-    white_penalty, white_error = held_out_penalties(ridge, white, plain, n)
-    band = ridge if n2 == 1 else Ridge.of(whole, shape.widened(_DOUBT).root(window))
-    variance = band.variance(white_penalty / (1 + _DOUBT * (n2 > 1)))
-    is_better = (white_error < error) & (alpha is None)
-    return Estimate(
-        np.where(is_better, ridge.solution(white_penalty), x),
-        ridge.noise(white_penalty, n) * variance,
-        np.where(is_better, white_penalty / gain, penalty),
-    )
+    unwhitened = Ridge.of(whole, n, root) if whitens else ridge
+    if alpha is not None:
+        penalty = np.full(len(targets), alpha)
+        x = unwhitened.solution(penalty)
+    else:
+        penalty, second = fit.penalty / novel, hold_out(unwhitened, plain, plain)
+        x = _averaged([fit, second, rough], [1 + 0 * novel, 1 + 0 * novel, 1 - novel])
+    return Estimate(x, variance + (x - fit.x) ** 2, penalty)
 
 
 def smooth_estimate(
-    sums: Sums, window: Window, n2: int, n: float, alpha: float | None
+    ridge: Ridge, equations: Equations, window: Window, alpha: float | None
 ) -> Estimate:
     """Return filters under the smooth prior, of the strength `alpha` if given."""
-    whole = unfiltered(sums, n2).summed()
-    pilot = Ridge.of(whole)
-    penalty = pilot.likeliest(n)
-    x, noise = pilot.solution(penalty), pilot.noise(penalty, n)
-    out = Estimate(0 * x, 0 * x, penalty if alpha is None else 0 * penalty + alpha)
+    rough = hold_out(ridge, equations.plain, equations.plain)
+    x, noise = rough.x, ridge.noise(rough.penalty)
+    penalty = rough.penalty if alpha is None else np.full(len(noise), alpha)
+    out = Estimate(0 * x, 0 * x, penalty.copy())
     # A constant target, or constant channels, leave nothing to learn.
-    (live,) = np.nonzero((noise > 0) & pilot.values.any())
-    squares = (x[:, live] ** 2).reshape(window.length, n2, len(live)).mean(axis=0)
-    log_sizes = np.log(
-        squares / noise[live] + 1 / (whole.gram.diagonal().mean() or 1)
-    ).T
+    (live,) = np.nonzero((noise > 0) & ridge.values.any())
+    squares = (x**2).reshape(window.length, -1, len(noise)).mean(axis=0)[:, live]
+    log_sizes = np.log(squares / noise[live] + 1 / (ridge.values.mean() or 1)).T
     for group in _groups(log_sizes):
-        start = Shape(log_sizes[group].mean(axis=0) + 1, 2.0, 1.0)
-        own = _fit_group(sums, window, live[group], start, n, alpha)
-        for table, values in zip(out, own, strict=True):
-            table[..., live[group]] = values
+        targets, sizes = live[group], log_sizes[group].mean(axis=0)
+        own = HeldOut(*(table[..., targets] for table in rough))
+        estimate = _fit_group(equations, window, targets, own, sizes, alpha)
+        for table, values in zip(out, estimate, strict=True):
+            table[..., targets] = values
     return out

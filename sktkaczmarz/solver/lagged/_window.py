@@ -47,17 +47,18 @@ class Segments:
         """Cut n samples into whole hops, a cache's worth at a time."""
         return row_blocks(n, 1, self.hop * max(2**16 // (self.hop * n_signals), 4))
 
-    def spectra(self, samples: Array, overlaps: bool) -> Array:
+    def spectra(self, *signals: Array, overlaps: bool) -> Array:
         """Return (frequencies, segments, signals), of a reach or of plain hops."""
-        overlap = self._overlap * overlaps
-        padded = np.zeros(
-            (samples.shape[1], len(samples) + -(len(samples) - overlap) % self.hop)
+        overlap, n = self._overlap * overlaps, len(signals[0])
+        n_hops, width = -((overlap - n) // self.hop), sum(s.shape[1] for s in signals)
+        padded = np.zeros((n_hops * self.hop + overlap, width))
+        np.concatenate(signals, axis=1, out=padded[:n])
+        down, across = padded.strides
+        shape = self.hop + overlap, n_hops, width
+        cut: Array = np.ndarray(
+            shape, float, padded, 0, (down, self.hop * down, across)
         )
-        padded[:, : len(samples)] = samples.T
-        shape = len(padded), (padded.shape[1] - overlap) // self.hop, self.hop + overlap
-        strides = padded.strides[0], self.hop * padded.itemsize, padded.itemsize
-        cut: Array = np.ndarray(shape, float, padded, 0, strides)
-        return np.ascontiguousarray(scipy.fft.rfft(cut, self.n_fft).T)
+        return scipy.fft.rfft(cut, self.n_fft, axis=0)
 
 
 def convolve(
@@ -71,7 +72,8 @@ def convolve(
     for times in segments.stretches(len(X), X.shape[1] + n_targets):
         check_finite(X[times], "X", times.start)
         with np.errstate(over="ignore", invalid="ignore"):
-            spectra = segments.spectra(window.reach(X, mean, times), True) @ response
+            reach = window.reach(X, mean, times)
+            spectra = segments.spectra(reach, overlaps=True) @ response
             hops = scipy.fft.irfft(spectra, segments.n_fft, axis=0)[window.length - 1 :]
             fitted = hops.swapaxes(0, 1).reshape(-1, n_targets)
             out[times] = fitted[: times.stop - times.start] + level
