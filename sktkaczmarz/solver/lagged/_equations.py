@@ -118,8 +118,7 @@ def _sum_spans(
         out.squared_weight[...] += weights @ weights
         if (weights != 1).any():
             X_now, y_now = weights[:, None] * X_now, weights[:, None] * y_now
-        left = segments.spectra(X_now, y_now, overlaps=False).swapaxes(1, 2)
-        spectra += left @ segments.spectra(X[1:], overlaps=True).conj()
+        spectra += segments.correlate(X[1:], X_now, y_now)
         for lag in range(order + 1):
             earlier = y[order + 1 - lag : len(y) - lag]
             out.total[0, lag] += np.einsum("ij,ij->j", y_now, earlier)

@@ -63,7 +63,7 @@ def fit_filters(
     units = np.where(varies & (not is_plain), spread, 1.0)
     layout = Layout(window, X_mean, y_mean, varies / units)
     strength = None if alpha is None else min(alpha / unit, 1e300)
-    is_small = window.length * n2 <= MOST_SMOOTH_TAPS
+    is_small = is_smooth and window.length * n2 <= MOST_SMOOTH_TAPS
     with one_blas_thread() if is_small else nullcontext():
         if strength is not None and is_plain:
             equations = equations_of([insides(trials, 0, 0)], layout, centre)

@@ -15,6 +15,8 @@ from ._ridge import Estimate, Ridge
 # The penalties that are tried, in e-folds above the likeliest. Coloured noise calls
 # only for more, and a lower one that wins on so few blocks mostly wins by chance.
 _TRIED = np.arange(0, 10, 2.0)
+# The blocks matter if holding them out raises the squared error by this factor.
+_MATTERS = 2.0
 # Conjugate gradients end once the squared residual has fallen to this share.
 _TOLERANCE, _MOST_ITERATIONS = 1e-2, 25
 
@@ -37,29 +39,22 @@ def _times(rows: Array, matrix: Array) -> Array:
 
 
 def _without_each_block(ridge: Ridge, blocks: Normal, penalties: Array) -> Array:
-    """Return the solutions (blocks, penalties * targets, n) that leave one block out.
+    """Return the solutions (blocks, penalties, targets, taps) that leave out a block.
 
-    Each differs little from that of all blocks, whose decomposition makes conjugate
-    gradients converge in a few steps.
+    They are in the basis of `ridge`. Each differs little from the solution of all
+    blocks, so conjugate gradients converge in a few steps.
     """
     V, diagonal = ridge.vectors, ridge.values.T + penalties.reshape(-1, 1)
     z = np.tile(ridge.inside.T, (len(penalties), 1)) / diagonal
-    # With many columns, it is cheaper to take the blocks to the basis once.
-    rotated = V.T @ blocks.gram @ V if 3 * len(z) > len(V) else None
-
-    def times_block(z: Array) -> Array:
-        return (
-            _times(_times(z, V.T) @ blocks.gram, V) if rotated is None else z @ rotated
-        )
-
-    residual = times_block(z) - np.tile(blocks.cross.mT @ V, (len(penalties), 1))
+    cross = np.tile(blocks.cross.mT, (len(penalties), 1))
+    residual = _times(z @ V.T @ blocks.gram - cross, V)
     residual *= ridge.values.T > 0
     direction = residual / diagonal
     progress, z = _dots(residual, direction), np.tile(z, (len(residual), 1, 1))
     wanted = _TOLERANCE * progress
     for _ in range(_MOST_ITERATIONS):
         bend = diagonal * direction
-        bend -= times_block(direction)
+        bend -= _times(_times(direction, V.T) @ blocks.gram, V)
         curvature = _dots(direction, bend)
         length = divide(progress, curvature, curvature > 0)
         z += length * direction
@@ -71,7 +66,33 @@ def _without_each_block(ridge: Ridge, blocks: Normal, penalties: Array) -> Array
             break
         direction *= divide(progress, before, before > 0)
         direction += scaled
-    return _times(z, V.T)
+    return z.reshape(len(z), *penalties.shape, -1)
+
+
+def _errors(x: Array, blocks: Normal) -> Array:
+    """Return each block's squared errors, for x (blocks, penalties, targets, taps)."""
+    fitted = (x.reshape(len(x), -1, x.shape[-1]) @ blocks.gram).reshape(x.shape)
+    fitted -= 2 * blocks.cross.mT[:, None]
+    return np.vecdot(fitted, x) + blocks.total[:, None]
+
+
+def _held_out_errors(
+    ridge: Ridge, fitted: Normal, scored: Normal, penalties: Array
+) -> Array:
+    """Return the squared errors (blocks, penalties, targets) of the held-out blocks.
+
+    Where no block matters much, a larger penalty shrinks the solution without one as it
+    shrinks that of all. Then the first penalty's solutions give the others.
+    """
+    z = _without_each_block(ridge, fitted, penalties[:1])
+    kept = ridge.values.T * (1 - 1 / len(z))
+    z = z * ((kept + penalties[0, :, None]) / (kept + penalties[..., None]))
+    errors = _errors(_times(z, ridge.vectors.T), scored)
+    in_sample = scored.squares(ridge.solution(penalties[0])).sum(axis=0)
+    if (errors[:, 0].sum(axis=0) > _MATTERS * in_sample).any():
+        z = _without_each_block(ridge, fitted, penalties)
+        errors = _errors(_times(z, ridge.vectors.T), scored)
+    return errors
 
 
 def hold_out(ridge: Ridge, fitted: Normal, scored: Normal) -> HeldOut:
@@ -81,10 +102,9 @@ def hold_out(ridge: Ridge, fitted: Normal, scored: Normal) -> HeldOut:
     without their filter.
     """
     likeliest = ridge.likeliest
-    x = _without_each_block(ridge, fitted, np.outer(np.exp(_TRIED), likeliest))
-    shape = len(x), len(_TRIED), len(likeliest)
-    errors = np.vecdot(x @ scored.gram, x).reshape(shape) + scored.total[:, None]
-    errors -= 2 * np.vecdot(x.reshape(*shape, -1), scored.cross.mT[:, None])
+    errors = _held_out_errors(
+        ridge, fitted, scored, np.outer(np.exp(_TRIED), likeliest)
+    )
     # Differences that are round-off must not move the penalty.
     totals = errors.sum(axis=0) + 1e-12 * scored.total.sum(axis=0) * _TRIED[:, None]
     best, targets = totals.argmin(axis=0), np.arange(len(likeliest))

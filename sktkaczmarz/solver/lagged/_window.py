@@ -45,20 +45,25 @@ class Segments:
 
     def stretches(self, n: int, n_signals: int) -> list[slice]:
         """Cut n samples into whole hops, a cache's worth at a time."""
-        return row_blocks(n, 1, self.hop * max(2**16 // (self.hop * n_signals), 4))
+        return row_blocks(n, 1, self.hop * max(2**15 // (self.hop * n_signals), 4))
 
-    def spectra(self, *signals: Array, overlaps: bool) -> Array:
-        """Return (frequencies, segments, signals), of a reach or of plain hops."""
-        overlap, n = self._overlap * overlaps, len(signals[0])
-        n_hops, width = -((overlap - n) // self.hop), sum(s.shape[1] for s in signals)
-        padded = np.zeros((n_hops * self.hop + overlap, width))
-        np.concatenate(signals, axis=1, out=padded[:n])
-        down, across = padded.strides
-        shape = self.hop + overlap, n_hops, width
-        cut: Array = np.ndarray(
-            shape, float, padded, 0, (down, self.hop * down, across)
-        )
-        return scipy.fft.rfft(cut, self.n_fft, axis=0)
+    def cut(self, *signals: Array) -> Array:
+        """Return (segments, n_fft, signals) of a reach, and of signals beside it."""
+        n_hops = -((self._overlap - len(signals[0])) // self.hop)
+        width = sum(signal.shape[1] for signal in signals)
+        padded, first = np.zeros((n_hops * self.hop + self._overlap, width)), 0
+        for signal in signals:
+            padded[: len(signal), first : first + signal.shape[1]] = signal
+            first += signal.shape[1]
+        strides = self.hop * padded.strides[0], *padded.strides
+        return np.ndarray((n_hops, self.n_fft, width), float, padded, 0, strides)
+
+    def correlate(self, reach: Array, *signals: Array) -> Array:
+        """Return the correlations' conjugate spectra (frequencies, signals, X)."""
+        cut, n2 = self.cut(reach, *signals).copy(), reach.shape[1]
+        cut[:, self.hop :, n2:] = 0
+        spectra = scipy.fft.rfft(cut, axis=1).swapaxes(0, 1)
+        return spectra[..., n2:].mT @ spectra[..., :n2].conj()
 
 
 def convolve(
@@ -72,8 +77,8 @@ def convolve(
     for times in segments.stretches(len(X), X.shape[1] + n_targets):
         check_finite(X[times], "X", times.start)
         with np.errstate(over="ignore", invalid="ignore"):
-            reach = window.reach(X, mean, times)
-            spectra = segments.spectra(reach, overlaps=True) @ response
+            cut = segments.cut(window.reach(X, mean, times))
+            spectra = scipy.fft.rfft(cut, axis=1).swapaxes(0, 1) @ response
             hops = scipy.fft.irfft(spectra, segments.n_fft, axis=0)[window.length - 1 :]
             fitted = hops.swapaxes(0, 1).reshape(-1, n_targets)
             out[times] = fitted[: times.stop - times.start] + level
