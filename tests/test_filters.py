@@ -3,16 +3,27 @@
 import numpy as np
 import oracle
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import gap
 from scipy.optimize import check_grad
 from scipy.signal import lfilter
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 
 from sktkaczmarz import ConvolutionRegressor
 from sktkaczmarz.plot import FilterDisplay
 from sktkaczmarz.solver import Trial, Window
-from sktkaczmarz.solver.lagged import _equations, _normal, _prior, _spans
+from sktkaczmarz.solver.lagged import (
+    _equations,
+    _normal,
+    _prior,
+    _ridge,
+    _smooth,
+    _spans,
+    _strength,
+)
 
 T = np.arange(30)
 TAPS = T * np.exp(-T / 3) / 3
@@ -69,6 +80,58 @@ def test_the_likelihood_is_that_of_the_prior_covariance():
         cost(theta), 40 * np.log(rest).mean() + np.linalg.slogdet(spread)[1]
     )
     assert check_grad(cost, slope, theta) < 1e-4
+
+
+@pytest.mark.parametrize("burst", [1, 300], ids=["steady", "one loud block"])
+def test_held_out_errors_are_those_of_refitting(burst, monkeypatch):
+    monkeypatch.setattr(_strength, "_TOLERANCE", 1e-12)
+    Z, noise, truth = oracle.gaussian(0, (5, 200, 8), (5, 200, 2), (8, 2))
+    Z[2] *= burst
+    y = Z @ truth + noise
+    blocks = _normal.Normal(Z.mT @ Z, Z.mT @ y, (y**2).sum(axis=1))
+    whole, penalties = blocks.summed(), np.outer([1, 10, 100], [1.0, 2.0])
+    found = _strength._held_out_errors(
+        _ridge.Ridge.of(whole, 1000), blocks, blocks, penalties
+    )
+    for (block, i, j), error in np.ndenumerate(found):
+        rest = (
+            np.delete(Z, block, 0).reshape(-1, 8),
+            np.delete(y[..., j], block, 0).ravel(),
+        )
+        x = Ridge(penalties[i, j], fit_intercept=False).fit(*rest).coef_
+        expected = np.sum((Z[block] @ x - y[block, :, j]) ** 2)
+        assert error == pytest.approx(expected, rel=0.05 if burst == 1 else 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("errors", "share"),
+    [
+        ([1, 1, 1, 1, 1], 0.5),
+        ([0.9, 1.1, 1.2, 0.8, 1], 0.5),
+        ([1.1, 1.11, 1.09, 1.1, 1.1], 0),
+        ([1, 1, 500, 1, 1], 0),
+        ([0.9, 0.91, 0.89, 0.9, 0.9], 1),
+    ],
+)
+def test_a_rival_counts_unless_the_blocks_tell_against_it(errors, share):
+    one = np.ones((1, 1))
+    fits = [
+        _strength.HeldOut(x * one, one[0], np.c_[e])
+        for x, e in ((0, [1.0] * 5), (1, errors))
+    ]
+    assert_allclose(_smooth._averaged(fits, np.ones((2, 1))), share, atol=1e-3)
+
+
+def test_noise_in_x_does_not_let_whitening_spoil_the_predictions():
+    """Whitening stresses the high frequencies, where this x is all noise."""
+    source, blur, drift = oracle.gaussian(0, 6000, 6000, 6000)
+    source = lfilter([0.2], [1, -0.98], source)
+    x, y = source + 0.7 * blur, source + lfilter([0.05], [1, -0.99], drift)
+    smooth, ridge = (
+        fitted(x[:2000], y[:2000], prior=prior).score(x[2000:], y[2000:])
+        for prior in ("smooth", "ridge")
+    )
+    assert smooth > ridge - 0.02
 
 
 @pytest.mark.parametrize("colour", [0, 0.9])
@@ -135,10 +198,13 @@ def test_auto_is_ridge_above_its_size_and_for_a_given_alpha(monkeypatch):
 
 @PRIORS
 @pytest.mark.parametrize("level", [0, 7])
-@pytest.mark.parametrize(("n", "at"), [(100, 5), (100, 35), (1000, 5)])
-def test_a_step_test_gives_the_impulse_response(n, at, level, prior):
+@pytest.mark.parametrize("noise", [0, 1e-3])
+@pytest.mark.parametrize(
+    ("n", "at"), [(45, 10), (100, 2), (100, 5), (100, 35), (1000, 5)]
+)
+def test_a_step_test_gives_the_impulse_response(n, at, noise, level, prior):
     x = 1.0 * (np.arange(n) >= at)
-    y = lfilter(TAPS, 1, x) + 1e-3 * oracle.gaussian(0, n)[0]
+    y = lfilter(TAPS, 1, x) + noise * oracle.gaussian(0, n)[0]
     assert gap(fitted(x + level, y, prior=prior).coef_, TAPS) < 0.03
 
 
@@ -150,6 +216,37 @@ def test_short_trials_at_their_own_levels(cut, prior):
     x = (20 * levels + moves)[:, cut:]
     y = (20 * levels * TAPS.sum() + lfilter(TAPS, 1, moves))[:, cut:] + 0.05 * noise
     assert gap(fitted(list(x), list(y), prior=prior).coef_, TAPS) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_short_clean_stretch_of_slow_input_is_not_biased_by_its_start(seed):
+    x, noise = oracle.gaussian(seed, 380, 380)
+    x = lfilter([0.3], [1, -0.95], x)
+    y = lfilter(TAPS, 1, x) + lfilter([1e-3], [1, -0.95], noise)
+    assert gap(fitted(x[300:], y[300:]).coef_, TAPS) < 0.01
+
+
+PATTERNS = st.sampled_from(
+    [
+        lambda t: 0 * t,
+        lambda t: t,
+        lambda t: (-1) ** t,
+        lambda t: np.sin(t / 3),
+        lambda t: np.exp(-t / 3),
+        lambda t: 1.0 * (t == 4),
+        lambda t: 1.0 * (t > 4),
+    ]
+)
+
+
+@PRIORS
+@given(st.lists(PATTERNS, min_size=1, max_size=3), PATTERNS, st.integers(8, 150))
+def test_inputs_that_say_little_give_finite_filters(prior, inputs, other, n):
+    t = np.arange(n, dtype=float)
+    x = np.transpose([pattern(t) for pattern in inputs])
+    model = fitted(x, np.c_[x[:, 0], other(t)], lags=(-1, 5), prior=prior)
+    assert np.isfinite([model.coef_, model.coef_std_]).all()
+    assert np.isfinite([model.intercept_, model.alpha_]).all()
 
 
 @pytest.mark.parametrize("alpha", ["auto", 1])

@@ -25,6 +25,8 @@ _ORDER = 4
 # A loss below this share of a target's squares is round-off.
 _NO_LOSS = 1e-11
 
+Fit = tuple[Equations, Ridge]
+
 
 def _shares(spans: Sequence[Span], moments: Moments) -> tuple[float, float]:
     """Return the spans' share of the samples, and of the input's energy."""
@@ -58,7 +60,9 @@ def _misfit(inside: Equations, whole: Equations, ridge: Ridge) -> float:
 
     It is about one where X outside the trials was guessed right.
     """
-    alone, penalty = inside.plain.summed(), np.median(ridge.likeliest)
+    # A wrong guess raises the likeliest penalty, whose loss would then hide the misfit.
+    penalty = np.median(ridge.likeliest) / 10
+    alone, penalty = inside.plain.summed(), max(penalty, 1e-13 * ridge.values.max())
     x = np.linalg.solve(alone.gram + penalty * np.eye(len(alone.gram)), alone.cross)
     loss = np.maximum(alone.total - (alone.cross * x).sum(axis=0), 0)
     added = (ridge.loss(penalty) - loss) / (loss + _NO_LOSS * ridge.total + 1e-300)
@@ -72,13 +76,13 @@ def choose_equations(
     moments: Moments,
     centre: bool,
     whitens: bool,
-) -> tuple[Equations, Ridge]:
+) -> Fit:
     """Return the equations of the samples to fit, by block, and their decomposition."""
     head, tail = max(layout.window.last, 0), max(-layout.window.first, 0)
     reaching = ends(trials, head, tail)
     share, energy = _shares(reaching, moments)
 
-    def decomposed(fill: str | None) -> tuple[Equations, Ridge]:
+    def decomposed(fill: str | None) -> Fit:
         """Keep the ends under this guess, or leave them out."""
         first, last, lost = (0, 0, 0.0) if fill else (head, tail, share)
         order = _order(trials, moments, first, lost) if whitens else 0
@@ -94,25 +98,26 @@ def choose_equations(
     n_free = n_inside - layout.window.length * len(layout.X_mean)
     is_at_rest = all(_starts_at_rest(span.trial) for span in reaching)
     usual = "edge" if is_at_rest else "mean"
-    if n_free <= 0:  # There are too few samples to do without the ends.
-        every = {fill: decomposed(fill) for fill in FILLS}
-        costs = {fill: ridge.cost() for fill, (_, ridge) in every.items()}
-        # Several guesses can explain an early step. An input at rest says which is
-        # meant, unless the others fit each sample at an end clearly better.
-        costs["edge"] -= n_ends * is_at_rest
-        return every[min(costs, key=costs.__getitem__)]
 
-    inside, fits = equations_of([insides(trials, head, tail)], layout, centre), []
+    def likeliest(first: Fit) -> Fit:
+        fits = [first] + [decomposed(fill) for fill in FILLS if fill != usual]
+        costs = np.array([ridge.cost() for _, ridge in fits])
+        # Several guesses can explain an early step. An input at rest says which is
+        # meant, unless another fits each sample at an end clearly better.
+        costs[0] -= n_ends * is_at_rest
+        return fits[costs.argmin()]
+
+    fit = decomposed(usual)
+    if n_free <= 0:  # There are too few samples to do without the ends.
+        return likeliest(fit)
+    inside = equations_of([insides(trials, head, tail)], layout, centre)
     # Allow for chance, and for ends that say more of the filters than other samples.
-    usual_misfit = (1 + 2 * np.sqrt(2 / n_ends + 2 / n_inside)) * max(energy / share, 1)
-    for fill in sorted(FILLS, key=usual.__ne__):
-        misfit = _misfit(inside, *(fit := decomposed(fill)))
-        # The taps absorb coloured noise, and do so more easily inside alone.
-        if misfit > usual_misfit * n_inside / n_free:
-            continue
-        # A rarer guess would often be likelier only by explaining slow noise. But where
-        # the ends hold most of the input, the rest cannot vouch for the mean.
-        if fill == usual and (is_at_rest or (energy < 0.5 and misfit <= usual_misfit)):
-            return fit
-        fits.append(fit)
-    return min(fits, key=lambda fit: fit[1].cost()) if fits else decomposed(None)
+    expected = (1 + 2 * np.sqrt(2 / n_ends + 2 / n_free)) * max(energy / share, 1)
+    # A rarer guess would often be likelier only by explaining slow noise. But where the
+    # ends hold most of the input, the rest cannot vouch for the usual one.
+    if energy < 0.5 and _misfit(inside, *fit) <= expected:
+        return fit
+    fit = likeliest(fit)
+    # The taps absorb coloured noise, and do so more easily inside alone.
+    is_borne_out = _misfit(inside, *fit) <= expected * n_inside / n_free
+    return fit if is_borne_out else decomposed(None)

@@ -90,10 +90,12 @@ def filtered(sums: Sums, n2: int, taps: Array) -> Normal:
         for tap, columns in terms:
             out += tap * half[:, columns]
     cross = np.einsum("fiaj,a->fij", sums.cross, taps)
+    total = np.einsum("fabj,a,b->fj", sums.total, taps, taps)
     return Normal(
         gram,
         reduce(add, (tap * cross[:, rows] for tap, rows in terms)),
-        np.einsum("fabj,a,b->fj", sums.total, taps, taps),
+        # A filter may cancel y altogether, and leave round-off of either sign.
+        np.maximum(total, 1e-16 * np.abs(sums.total[:, 0, 0])),
     )
 
 

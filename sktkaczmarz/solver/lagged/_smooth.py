@@ -31,19 +31,21 @@ def _groups(log_sizes: Array) -> list[Array]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def _averaged(fits: list[HeldOut], trust: list[Array]) -> Array:
+def _averaged(fits: list[HeldOut], trust: Array) -> Array:
     """Average filters, weighing each down by how surely another predicts better.
 
-    The weight is `trust` times exp(-t² / 2), where t is the paired t statistic of the
-    blocks' errors against those of the best fit.
+    A weight is `trust` times two factors. One is exp(-t² / 2), for the paired t
+    statistic of the blocks' errors against those of the best fit. But t stays near one
+    where a single block holds all the difference, however large. So the other is the
+    likelihood ratio of the two errors, with each block counted as one sample.
     """
     errors = np.array([fit.errors for fit in fits])
-    best = errors.sum(axis=1).argmin(axis=0)
-    worse = errors - np.take_along_axis(errors, best[None, None], axis=0)
-    variance = worse.var(axis=1, ddof=1) / worse.shape[1]
-    squared_t = divide(worse.mean(axis=1) ** 2, variance, variance > 0)
-    # The floor leaves a fit that is better beyond doubt in, whatever the trust in it.
-    weights = np.maximum(trust, 1e-9) * np.exp(-squared_t / 2)
+    totals, n_blocks = errors.sum(axis=1).clip(1e-300), errors.shape[1]
+    worse = errors - np.take_along_axis(errors, totals.argmin(axis=0)[None, None], 0)
+    variance = worse.var(axis=1, ddof=1) / n_blocks
+    weights = np.exp(-divide(worse.mean(axis=1) ** 2, 2 * variance, variance > 0))
+    weights *= (totals.min(axis=0) / totals) ** (n_blocks / 2)
+    weights *= np.maximum(trust, 1e-9)  # Or no weight at all might be left.
     filters = np.array([fit.x for fit in fits])
     return (weights[:, None] * filters).sum(axis=0) / weights.sum(axis=0)
 
@@ -85,7 +87,10 @@ def _fit_group(
         x = unwhitened.solution(penalty)
     else:
         penalty, second = fit.penalty / novel, hold_out(unwhitened, plain, plain)
-        x = _averaged([fit, second, rough], [1 + 0 * novel, 1 + 0 * novel, 1 - novel])
+        # White residuals give no cause to fall back on ridge.
+        trust = np.array(np.broadcast_arrays(1, 1, 1 - novel))
+        x = _averaged([fit, second, rough], trust)
+    # The mean square distance of the whitened posterior from the filters returned.
     return Estimate(x, variance + (x - fit.x) ** 2, penalty)
 
 
