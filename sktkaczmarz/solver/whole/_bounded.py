@@ -26,8 +26,20 @@ Bounds = tuple[Array, Array]
 _MOST_STEPS = 2000
 # The size of a nudge, relative to its target: far above round-off, and below noise.
 _NUDGE = 1e-5
-# The steps end once they have grown by _PATIENCE since the score last fell by _GAIN.
-_PATIENCE, _GAIN = 1.2, 1e-3
+# The steps end once they have grown by _PATIENCE, and by _GRACE more, since the score
+# last fell by _GAIN.
+_PATIENCE, _GRACE, _GAIN = 1.2, 5, 1e-3
+# They go on while such a stretch leaves less than this share of the residual, because
+# far above the noise the score may rise for a time. A residual that the noise level
+# names is worth a much slower fall.
+_FALL, _FALL_TO_GOAL = 0.8, 0.99
+# A fit is unfinished if the second half of all steps gained this much in log score.
+_UNFINISHED = 0.1
+_STILL_IMPROVING = (
+    f"The fit within bounds was still improving after {_MOST_STEPS:,} steps, because "
+    "the system is ill-conditioned and has little noise. Use stopping='tol', or set "
+    "alpha."
+)
 
 
 def _steps(
@@ -69,6 +81,13 @@ def _steps(
         )
 
 
+def _has_settled(residuals: list[float], last_gain: int, name: str) -> bool:
+    """Tell whether neither the score nor the residual has fallen for a while."""
+    k, fall = len(residuals) - 1, _FALL_TO_GOAL if name == "discrepancy" else _FALL
+    is_falling = residuals[k] < fall * residuals[int(k / _PATIENCE)]
+    return k > _PATIENCE * last_gain + _GRACE and not is_falling
+
+
 def _search(
     system: System,
     transform: Transform,
@@ -102,28 +121,14 @@ def _search(
             score = parseval @ held_out.squared_residual(x)
         best, lowest = np.where(score <= lowest, x, best), np.minimum(score, lowest)
         scores.append(np.log(lowest + 1e-300).mean())
-        if (
-            is_record := score < (1 - _GAIN * freedom.clip(0, n) / (n or 1)) * record
-        ).any():
+        is_record = score < (1 - _GAIN * freedom.clip(0, n) / (n or 1)) * record
+        if is_record.any():
             record, last_gain = np.where(is_record, score, record), k
-        # While the residual is far above the noise and falls fast, the score may rise
-        # for a time. A residual that the noise level names is also worth waiting for.
         residuals.append(residual)
-        fall = 0.99 if name == "discrepancy" else 0.8
-        is_falling = residual < fall * residuals[int(k / _PATIENCE)]
-        if (
-            k > max(least, _PATIENCE * last_gain + 5) and not is_falling
-        ) or k == _MOST_STEPS:
+        if k == _MOST_STEPS or (k > least and _has_settled(residuals, last_gain, name)):
             break
-    if k == _MOST_STEPS and scores[k // 2] - scores[k] > 0.1:
-        name, complaint = (
-            "max_iter",
-            (
-                f"The fit within bounds was still improving after {k:,} steps, because "
-                "the system is ill-conditioned and has little noise. Use "
-                "stopping='tol', or set alpha."
-            ),
-        )
+    if k == _MOST_STEPS and scores[k // 2] - scores[k] > _UNFINISHED:
+        return Answer(best, "max_iter", [_STILL_IMPROVING])
     return Answer(best, name, [complaint] if complaint else [])
 
 

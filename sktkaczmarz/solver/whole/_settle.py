@@ -28,6 +28,11 @@ _OF_NORM, _OF_ERROR = 0.015, 0.3
 # So looks before _FIRST_LOOK are only for those who watch, and the run goes on while
 # the weakest node falls by _LEAP from look to look.
 _FIRST_LOOK, _LEAP = 11, 10.0
+# The squares that the steps have not reached matter above this share of the noise.
+_UNREACHED = 0.01
+# They are still falling if a look leaves less than this share of them. A goal that the
+# caller set is worth a much slower fall.
+_FALL, _FALL_TO_GOAL = 0.75, 0.998
 
 
 def _projections(
@@ -76,11 +81,11 @@ def _needs_lower_residual(
     plan, rest = outcome.plan, now.spectrum.rest
     if outcome.complaint is not None:
         # A goal is out of reach only once the residual has stopped falling.
-        return bool(rest.sum() < 0.998 * before.spectrum.rest.sum())
+        return bool(rest.sum() < _FALL_TO_GOAL * before.spectrum.rest.sum())
     # It counts as noise, and would make a wide system with none look noisy.
-    matters = (rest > 0.01 * plan.noise()) | (plan.stops == plan.path.last)
+    matters = (rest > _UNREACHED * plan.noise()) | (plan.stops == plan.path.last)
     matters &= rest * now.transform.parseval.sum() > goal
-    return bool(np.any(matters & (rest < 0.75 * before.spectrum.rest)))
+    return bool(np.any(matters & (rest < _FALL * before.spectrum.rest)))
 
 
 def _settle(
