@@ -62,7 +62,7 @@ def _stretches(
     wide = Window(window.first, window.last + order)
     for span in spans:
         n = span.stop - span.start
-        for part in segments.stretches(n, len(X_mean) + len(y_mean)):
+        for part in segments.stretches(n, len(X_mean), len(y_mean)):
             start, stop = span.start + part.start, span.start + part.stop
             X = wide.reach(span.trial.X, X_mean, slice(start - 1, stop), fill)
             X *= scale

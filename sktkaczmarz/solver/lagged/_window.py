@@ -43,9 +43,13 @@ class Segments:
         self.n_fft = scipy.fft.next_fast_len(max(4 * window.length, 64), real=True)
         self.hop = self.n_fft - self._overlap
 
-    def stretches(self, n: int, n_signals: int) -> list[slice]:
-        """Cut n samples into whole hops, a cache's worth at a time."""
-        return row_blocks(n, 1, self.hop * max(2**15 // (self.hop * n_signals), 4))
+    def stretches(self, n: int, n2: int, n4: int) -> list[slice]:
+        """Cut n samples of n2 channels and n4 targets into whole hops, a few at a time.
+
+        They fit the cache, unless the products between so many channels need more.
+        """
+        n_hops = max(2**15 // (self.hop * (n2 + n4)), min(max(n2, 4), 32))
+        return row_blocks(n, 1, self.hop * n_hops)
 
     def cut(self, *signals: Array) -> Array:
         """Return (segments, n_fft, signals) of a reach, and of signals beside it."""
@@ -74,7 +78,7 @@ def convolve(
     response = scipy.fft.rfft(as_double(coef), segments.n_fft).transpose(2, 0, 1).copy()
     level = intercept + mean @ coef.sum(axis=2)
     out = np.empty((len(X), n_targets), float_dtype(X))
-    for times in segments.stretches(len(X), X.shape[1] + n_targets):
+    for times in segments.stretches(len(X), X.shape[1], n_targets):
         check_finite(X[times], "X", times.start)
         with np.errstate(over="ignore", invalid="ignore"):
             cut = segments.cut(window.reach(X, mean, times))
