@@ -101,7 +101,8 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         The mean of X in training, over the samples whose weight is not zero.
     alpha_ : ndarray of shape (targets,)
         Each target's penalty: the variance of its noise over the mean prior variance of
-        ``coef_`` times `scale_`. Only after `fit`.
+        ``coef_`` times `scale_`. Where fits are averaged, it is that of the smooth one.
+        Only after `fit`.
     scale_ : ndarray of shape (channels,)
         The channels' standard deviations, or ones for ridge with a given `alpha`. Only
         after `fit`.
