@@ -149,6 +149,16 @@ def test_smooth_filters_beat_ridge_and_lie_in_their_bands(colour):
     assert np.mean(widths) < 1.7
 
 
+def test_a_shape_fitted_to_noise_stays_smooth():
+    for seed in range(20):
+        Z, y = oracle.gaussian(seed, (200, 30), (200, 1))
+        normal = _normal.Normal(Z.T @ Z, Z.T @ y, (y**2).sum(axis=0))
+        start = _prior.Shape(np.array([-5.0]))
+        assert (
+            _prior.likeliest_shape(normal, Window(0, 29), 200, start).smoothness > -0.5
+        )
+
+
 def test_the_band_of_least_squares_is_the_textbook_one():
     x, y, _ = recording(0)
     model, Z = fitted(x, y, alpha=0), oracle.lagged(x, (0, 29), x.mean(axis=0))

@@ -61,8 +61,9 @@ def _misfit(inside: Equations, whole: Equations, ridge: Ridge) -> float:
     It is about one where X outside the trials was guessed right.
     """
     # A wrong guess raises the likeliest penalty, whose loss would then hide the misfit.
-    penalty = np.median(ridge.likeliest) / 10
-    alone, penalty = inside.plain.summed(), max(penalty, 1e-13 * ridge.values.max())
+    # The floor keeps the matrix invertible.
+    penalty = max(np.median(ridge.likeliest) / 10, 1e-13 * ridge.values.max())
+    alone = inside.plain.summed()
     x = np.linalg.solve(alone.gram + penalty * np.eye(len(alone.gram)), alone.cross)
     loss = np.maximum(alone.total - (alone.cross * x).sum(axis=0), 0)
     added = (ridge.loss(penalty) - loss) / (loss + _NO_LOSS * ridge.total + 1e-300)

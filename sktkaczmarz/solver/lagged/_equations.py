@@ -154,6 +154,7 @@ def sum_rows(sets: Sequence[Sequence[Span]], layout: Layout) -> Sums:
     shapes = (size, depth, n4), (depth, depth, n4), (size,), (depth, n4), (), ()
     out = Sums(
         # The sets lie side by side, so that a step down the diagonals is contiguous.
+        # Zeros that are written, and not only mapped, take half the page faults.
         np.full((size, n_sets, size), 0.0).swapaxes(0, 1),
         *(np.zeros((n_sets, *shape)) for shape in shapes),
     )

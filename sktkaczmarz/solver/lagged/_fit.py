@@ -21,7 +21,7 @@ from ._window import Window
 
 # The normal equations are held and decomposed as a factor is.
 MOST_FITTED_TAPS = math.isqrt(LARGEST_FACTOR)
-# The smooth prior factors them some fifty times, which takes seconds at this size.
+# The smooth prior factors them some twenty times, which takes seconds at this size.
 MOST_SMOOTH_TAPS = 1024
 
 

@@ -53,6 +53,7 @@ def _centre(sums: Sums) -> tuple[Array, Array]:
         add_product(gram, -np.array([X_half, X_mean]).T, np.array([X_mean, X_half]))
         cross -= np.multiply.outer(X_half, y_mean) + np.multiply.outer(X_mean, y_half)
         total -= y_half[:, None] * y_mean + y_mean[:, None] * y_half
+    # A target may be constant in just these rows, as after a step with no noise.
     is_constant = sums.total[:, 0, 0].sum(axis=0) <= round_off
     sums.cross[..., is_constant] = sums.total[..., is_constant] = 0
     return X_mean, y_mean[0]
@@ -111,9 +112,7 @@ def whitening_filter(sums: Sums, n2: int, x: Array, targets: Array) -> Array:
     products = total - mixed - mixed.swapaxes(0, 1) + fitted
     # A trace of white noise keeps the filter sane where the residual is very smooth, or
     # is round-off.
-    floor = (
-        1e-6 * np.abs(products[0, 0]) + 1e-12 * np.abs(total).max(axis=(0, 1)) + 1e-300
-    )
+    floor = 1e-6 * np.abs(products[0, 0]) + 1e-12 * total[0, 0] + 1e-300
     products += np.eye(len(shifts))[..., None] * floor
     pooled = (products / np.maximum(products[0, 0], floor)).sum(axis=2)
     return np.append(1, -np.linalg.lstsq(pooled[1:, 1:], pooled[1:, 0])[0])

@@ -21,14 +21,18 @@ from ._window import Window
 _SIZE, _DECAY, _SMOOTHNESS = (-20, 28), (0, 40), (-1, 4)
 # The decay is searched in this unit, so that all parameters move on one scale.
 _DECAY_UNIT = 4.0
+# artanh(rho) has a standard normal prior around this value. Without it, a shape that is
+# fitted to little signal turns rough to pick out the noise, and held-out blocks cannot
+# tell, since it has seen them.
+_USUAL_SMOOTHNESS = 1.0
 
 
 class Shape(NamedTuple):
     """The log size of each channel, the decay, and artanh(rho)."""
 
     log_sizes: Array
-    decay: float
-    smoothness: float
+    decay: float = 2.0
+    smoothness: float = _USUAL_SMOOTHNESS
 
     def deviations(self, window: Window) -> Array:
         """Return the prior standard deviation (lags, channels)."""
@@ -98,8 +102,17 @@ def _cost(
     )
 
 
+def _cost_with_prior(
+    theta: Array, normal: Normal, window: Window, n: float
+) -> tuple[float, Array]:
+    cost, gradient = _cost(theta, normal, window, n)
+    unusual = theta[-1] - _USUAL_SMOOTHNESS
+    gradient[-1] += 2 * unusual
+    return cost + unusual**2, gradient
+
+
 def likeliest_shape(normal: Normal, window: Window, n: float, start: Shape) -> Shape:
-    """Return the shape of greatest marginal likelihood, for n independent rows."""
+    """Return the most probable shape, for n independent rows."""
     unit = -np.log(normal.gram.diagonal().mean())
     limits = np.array(
         [np.add(unit, _SIZE)] * len(start.log_sizes)
@@ -110,7 +123,7 @@ def likeliest_shape(normal: Normal, window: Window, n: float, start: Shape) -> S
     bounds = [(None, limits[0, 1]), *map(tuple, limits[1:])]
     normal = Normal(normal.gram, normal.cross / np.sqrt(normal.total), normal.total**0)
     theta = scipy.optimize.minimize(
-        _cost,
+        _cost_with_prior,
         theta.clip(*limits.T),
         (normal, window, n),
         method="L-BFGS-B",

@@ -68,7 +68,7 @@ def _fit_group(
     # The share of the residual that its own past does not predict.
     before, after = whole.squares(rough.x), white_whole.squares(rough.x)
     novel = divide(after, before, before > 0).clip(1e-9, 1)
-    start = Shape(log_sizes - np.log(novel).mean() + 1, decay=2.0, smoothness=1.0)
+    start = Shape(log_sizes - np.log(novel).mean() + 1)
     shape = likeliest_shape(white_whole, window, n, start)
     ridge = band = Ridge.of(white_whole, n, root := shape.root(window))
     fit = hold_out(ridge, white, plain)
