@@ -64,7 +64,8 @@ def _fit_group(
     if whitens := sums.total.shape[1] > 1:
         taps = whitening_filter(sums, n2, rough.x, targets)
         white = filtered(sums, n2, taps).of_targets(targets)
-    whole, white_whole = plain.summed(), white.summed()
+    whole = plain.summed()
+    white_whole = white.summed() if whitens else whole
     # The share of the residual that its own past does not predict.
     before, after = whole.squares(rough.x), white_whole.squares(rough.x)
     novel = divide(after, before, before > 0).clip(1e-9, 1)
@@ -86,7 +87,8 @@ def _fit_group(
         penalty = np.full(len(targets), alpha)
         x = unwhitened.solution(penalty)
     else:
-        penalty, second = fit.penalty / novel, hold_out(unwhitened, plain, plain)
+        penalty = fit.penalty / novel
+        second = hold_out(unwhitened, plain, plain) if whitens else fit
         # White residuals give no cause to fall back on ridge.
         trust = np.array(np.broadcast_arrays(1, 1, 1 - novel))
         x = _averaged([fit, second, rough], trust)
