@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import Array, Threads, Transform, as_double, as_numbers
+from ..._common import Array, Threads, Transform
 from .._progress import Observer, progress_bar
 from .._result import Fit, as_model
-from .._settings import Settings
+from .._settings import Settings, check_coef
 from ._answer import Answer, System, least_squares_of
 from ._bounded import find_answer
 from ._log import Log
@@ -42,7 +42,8 @@ def _new_log(
     stride = 1 if settings.history_step == "auto" else settings.history_step
     references = {}
     if stride and settings.coef_true is not None:
-        coef = as_double(as_numbers(settings.coef_true, "coef_true"))
+        shape = system.n2, system.targets.shape[2]
+        coef = check_coef(settings.coef_true, "coef_true", shape, transform)
         references["true_error"] = transform.to_slices(coef)
     if stride and settings.track_ls_error:
         references["ls_error"] = least_squares_of(watch.reference or system, transform)
