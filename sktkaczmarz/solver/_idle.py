@@ -2,47 +2,43 @@
 
 from ._settings import Settings
 
-_BY_ROWS = {
-    "fixed row steps",
-    "row steps under a stopping rule",
-    "row steps on a batch",
-}
-_OPENING = {"row steps that solve a consistent system"}
-_BY_RULE = {"row steps under a stopping rule", "whole-system steps", *_OPENING}
-_DIRECT = {"a direct solve, which alpha and debias ask for"}
+# The engines, as a warning names them.
+_FIXED = "fixed row steps"
+_RULED = "row steps under a stopping rule"
+_BATCH = "row steps on a batch"
+_OPENING = "row steps that solve a consistent system"
+_WHOLE = "whole-system steps"
+_DIRECT = "a direct solve, which alpha and debias ask for"
+_BY_ROWS, _BY_RULE = {_FIXED, _RULED, _BATCH}, {_RULED, _WHOLE, _OPENING}
 _ASK_FOR_ROWS = "Give max_iter to take row steps, which use it."
 
 # The engines that use each parameter, and how to get one. All use those not listed.
 _USES = {
-    "omega": (_BY_ROWS | _OPENING, _ASK_FOR_ROWS),
-    "lambda_scale": (_BY_ROWS | _OPENING, _ASK_FOR_ROWS),
-    "lambda_floor": (_BY_ROWS | _OPENING, _ASK_FOR_ROWS),
-    "selection": (_BY_ROWS | _OPENING, _ASK_FOR_ROWS),
+    "omega": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
+    "lambda_scale": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
+    "lambda_floor": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
+    "selection": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
     "average": (_BY_ROWS, _ASK_FOR_ROWS),
     "block_size": (_BY_ROWS, _ASK_FOR_ROWS),
     "noise_level": (
-        _BY_ROWS | _OPENING,
+        _BY_ROWS | {_OPENING},
         "It is used by row steps (give max_iter), debias=True and "
         "stopping='discrepancy'.",
     ),
-    "tol": (_BY_RULE | _DIRECT, "Call fit or solve with stopping='tol' to use it."),
+    "tol": (_BY_RULE | {_DIRECT}, "Call fit or solve with stopping='tol' to use it."),
     "init": (_BY_ROWS | _BY_RULE, _ASK_FOR_ROWS),
 }
 
 
 def _describe(engine: str, settings: Settings) -> str:
     if engine == "rows":
-        return (
-            "fixed row steps"
-            if settings.is_fixed
-            else "row steps under a stopping rule"
-        )
+        return _FIXED if settings.is_fixed else _RULED
     if engine == "whole":
         is_direct = (
             settings.seeks_limit and settings.is_penalised and not settings.bounds
         )
-        return next(iter(_DIRECT)) if is_direct else "whole-system steps"
-    return "row steps on a batch" if engine == "batch" else next(iter(_OPENING))
+        return _DIRECT if is_direct else _WHOLE
+    return _BATCH if engine == "batch" else _OPENING
 
 
 def idle_notes(settings: Settings, engine: str) -> list[str]:

@@ -32,6 +32,8 @@ _LEAP = 100.0
 # A leap that is over within this many samples, and the blocks that reach them, is a
 # click.
 _CLICK = 128
+# A filter explains y if it leaves at most this share of its squares.
+_UNEXPLAINED = 0.9
 _SAMPLED_SEGMENTS = 24
 
 # Plain arrays and numbers, because it is pickled with the estimator.
@@ -132,7 +134,8 @@ class _Learner:
         has_leapt = energy > _LEAP * np.sum(state["energy"]) > 0
         has_leapt |= size > _LEAP * state["size"] > 0
         state["skipped"] = state["skipped"] + 1 if has_leapt else 0
-        is_working = state["missed"] <= 0.9 * state["size"]
+        is_working = state["missed"] <= _UNEXPLAINED * state["size"]
+        # A click may straddle two blocks, and the window of a third still reaches it.
         return is_working and 0 < state["skipped"] <= 3 + _CLICK // self.hop
 
     def step(self, X: Array, times: slice, y: Array, weights: Array) -> float:

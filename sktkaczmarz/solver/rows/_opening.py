@@ -25,6 +25,8 @@ from ._fit import (
 )
 from ._stopping import Rule
 
+# Each stage must leave less than this share of the squared residual.
+_HEADWAY = 0.72
 # With fewer numbers than this, or fewer rows for each channel, a pass costs no more.
 _LEAST_SIZE, _LEAST_HEIGHT = 2**19, 16
 _SPARE_ROWS, _MOST_SAMPLED_CHANNELS = 16, 256
@@ -76,7 +78,7 @@ class _Headway(Rule):
             return False
         before, self._miss = self._miss, np.max(estimate / self._goal)
         if self._miss > 1:
-            return not self._miss < 0.72 * before
+            return not self._miss < _HEADWAY * before
         samples = self._system.samples
         self.squares = residual_squares(samples, samples.planes.to_coef(x))
         if np.all(self.squares <= self._goal):

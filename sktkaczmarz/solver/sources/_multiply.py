@@ -20,7 +20,7 @@ def t_products(
     """Yield ranges of rows, and A * coef on each in double precision."""
     slices, (_, n2, n3) = transform.to_slices(as_double(coef)), A.shape
     width = coef[0].size
-    if width <= _NARROW or n3 == 1:
+    if is_narrow := width <= _NARROW or n3 == 1:
         # The response to an impulse in each slice of each channel.
         impulses = transform.forward(np.eye(n3))[:, None]
         flat = transform.inverse(impulses * slices.transpose(1, 2, 0)[:, None])
@@ -35,7 +35,7 @@ def t_products(
         return
     for part in row_blocks(len(A), max(n2 * n3, width), 2**18):
         block = as_double(A[part])
-        if width <= _NARROW or n3 == 1:
+        if is_narrow:
             yield (
                 part,
                 (block.reshape(len(block), -1) @ flat).reshape(len(block), -1, n3),

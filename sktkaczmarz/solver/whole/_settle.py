@@ -33,6 +33,8 @@ _UNREACHED = 0.01
 # They are still falling if a look leaves less than this share of them. A goal that the
 # caller set is worth a much slower fall.
 _FALL, _FALL_TO_GOAL = 0.75, 0.998
+# The least eigenvalue has settled once a look leaves this share of it.
+_STEADY = 0.98
 
 
 def _projections(
@@ -147,7 +149,7 @@ def settled_range(system: Products, settings: Settings) -> tuple[Array, Array]:
         system, np.ones(system.n2), settings, Log(system.transform)
     ):
         least, largest = modes.strength_range()
-        if np.all(least >= 0.98 * before):
+        if np.all(least >= _STEADY * before):
             break
         before = least
     return least, largest
