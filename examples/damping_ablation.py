@@ -40,7 +40,12 @@ y = t_product(sharp, kernel) + delta_B * rng.standard_normal(sharp.shape)
 # A photograph's high frequencies are weak, so one damping for all (lambda_floor) suits
 # it better than one in proportion to each (lambda_scale).
 model = TensorKaczmarzRegressor(
-    lambda_scale=0, max_iter=2000, fit_intercept=False, coef_true=kernel, random_state=0
+    solver="kaczmarz",
+    lambda_scale=0,
+    max_iter=2000,
+    fit_intercept=False,
+    coef_true=kernel,
+    random_state=0,
 )
 scorers = make_scorers(X, y, kernel)
 search = GridSearchCV(

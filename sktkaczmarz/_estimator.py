@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -38,65 +39,82 @@ from .solver import (
     fit_system,
     may_overflow,
     predict,
+    resolve_solver,
     stream_after,
-    upgrade_stream,
 )
+
+
+def _row_steps(settings: Settings) -> int | None:
+    """Return max_iter if it counts row steps."""
+    return settings.max_iter if resolve_solver(settings) == "kaczmarz" else None
 
 
 class TensorKaczmarzRegressor(
     FittedResults, CallbackSupportMixin, RegressorMixin, BaseEstimator
 ):
-    """Regression under the t-product by spectrally damped tensor randomized Kaczmarz.
+    """Regression under the t-product, by damped steps on all rows or on single rows.
+
+    By default the spectral solver takes damped steps on all samples at once, and stops
+    before it fits the noise. ``solver="kaczmarz"`` takes the published steps of
+    spectrally damped tensor randomized Kaczmarz (SD-TRK), on one sample (row) at a
+    time. `solver_` says which of them made the fit.
 
     The model is ``y ≈ X * coef_ + intercept_``. X has n1 samples of n2 input signals
     (channels), each n3 values (slices) long, and y has n4 such signals (targets). The
     t-product ``*`` convolves each channel with a filter and adds them up. With one
     slice it is linear regression.
 
-    Most users need few of the parameters:
-
-    - **To get a good fit**, none. Perhaps `n_slices` for a flat X, `bounds`, `alpha`
-      for a fixed penalty, or `screening` against outliers.
-    - **To run the published algorithm**, which steps on one sample (row) at a time,
-      `max_iter` and ``fit_intercept=False``. Then `omega`, `lambda_scale`,
-      `lambda_floor` and `noise_level` set the step, `selection`, `average`,
-      `block_size` and `extended` vary it, and `coef_true` and `track_ls_error` add to
-      `history_`.
-    - **For large data**, `n_jobs`, `verbose` and `history_step`. X may be sparse, a
+    - **For most problems**, leave every parameter at its default. You may need
+      `n_slices` for a flat X, `bounds`, `alpha` for a fixed penalty, or `screening`
+      against outliers.
+    - **To run the published algorithm**, set ``solver="kaczmarz"`` and
+      ``fit_intercept=False``, and give `max_iter`, `noise_level` and a number for
+      `lambda_scale`. `omega` and `lambda_floor` also set the step, `selection`,
+      `average`, `block_size` and `extended` vary it, and `coef_true` and
+      `track_ls_error` add to `history_`.
+    - **For large data**, see `n_jobs`, `verbose` and `history_step`. X may be sparse, a
       linear operator, a file or a Dask array, and `partial_fit` takes streams.
 
     A parameter that is set but cannot act gets a warning.
 
     Parameters
     ----------
+    solver : {"auto", "kaczmarz", "spectral"}, default="auto"
+        The method. "kaczmarz" always takes row steps, and "spectral" never does. "auto"
+        takes row steps if you give `max_iter`, `block_size` or `extended`, or a number
+        for `lambda_scale` without `alpha` or `debias`. It also tries them on a large,
+        tall system that shows no noise. Otherwise it is "spectral".
     omega : float, default=1.0
         The relaxation, in (0, 2), which multiplies each row step.
     lambda_scale : float or "auto", default="auto"
         The damping of row steps at frequency k is ``lambda_floor + lambda_scale *
         (delta_A**2 + delta_B**2) * e_k``, where e_k is the mean squared norm of a row
         of X at that frequency, under the unnormalised FFT. Damping shortens steps and
-        does not penalise the solution. "auto" suits it to `max_iter`. A number without
-        `max_iter`, `alpha` or `debias` gives row steps that stop by themselves.
+        does not penalise the solution. With "auto", the second term is chosen from the
+        data so that, at ``omega=1``, the error is near its minimum after `max_iter`
+        steps. It then depends on neither `omega`, `lambda_floor` nor `noise_level`.
     lambda_floor : float or array-like of shape (n3,), default=0.0
         Damping added to row steps at every frequency, or at each. The paper uses 1e-6.
     noise_level : pair of float, optional
         Standard deviations (delta_A, delta_B) of the noise in X and y. Without it
         the factor ``delta_A**2 + delta_B**2`` counts as 1.
     max_iter : int, optional
-        Take this many row steps. Without it, each step uses all rows. With a named
-        `stopping` rule it is a cap.
+        The number of row steps to take. It is only a cap with a named `stopping` rule,
+        and for ``solver="spectral"``, whose iterations it limits. Without it, either
+        solver stops by itself.
     stopping : {"auto", "tol", "gcv", "discrepancy", "validation"}, default="auto"
-        "auto" takes exactly `max_iter` steps if that is given. Otherwise it is "tol"
-        with `alpha` or `debias`, and else "gcv": the least estimated prediction error.
-        "discrepancy" needs `noise_level`. "validation" holds samples out.
+        The rule that ends the fit. "auto" takes exactly `max_iter` row steps if that is
+        given. Otherwise it is "tol" with `alpha` or `debias`, and else "gcv": the least
+        estimated error. "discrepancy" needs `noise_level`. "validation" holds samples
+        out. Under any rule, row steps return one iterate of their own run.
     tol : float, default=1e-6
         Relative residual at which a target counts as solved. With `alpha` or
         `debias`, that of the normal equations. Unused with a fixed number of steps.
     validation_fraction : float, optional
         Share of the samples that ``stopping="validation"`` holds out, by default 0.2.
     average : bool or "auto", default="auto"
-        Return the mean of the late iterates of row steps. "auto" does so unless
-        `max_iter` is given.
+        Return the running mean of row steps, which is the mean of the second half of
+        the iterates. "auto" does so unless `max_iter` is given.
     alpha : float or array-like of shape (n3,), default=0.0
         Ridge penalty: minimise ``‖X * coef - y‖² + alpha ‖coef‖²``. An array gives
         one penalty for each frequency.
@@ -125,22 +143,26 @@ class TensorKaczmarzRegressor(
     init : array-like of shape (n2, n4, n3), optional
         The starting iterate, by default zero. Steps that stop early stay near it.
     warm_start : bool, default=False
-        With `max_iter`, start from `coef_`, once there is one. Other fits give the
-        answer of a cold start.
+        Start from `coef_`, once there is one, and go on through the rows where the
+        last fit left off. This needs row steps with `max_iter`.
     history_step : int, "auto" or None, default="auto"
         Record every so many steps in `history_`. "auto" records every step of a small
-        fit, and fewer where recording would dominate. None records nothing.
+        fit, and at least 100 of a longer one unless the system is large and only the
+        residual is asked for. None records nothing.
     coef_true : array-like of shape (n2, n4, n3), optional
-        Adds ``true_error`` to the history. It never influences the fit.
+        Adds ``true_error`` to the history. It never influences the fit. It is compared
+        with `coef_` as it stands, so after a scaler in a pipeline it must be in the
+        scaled units. The scorers of `make_scorers` use the original units.
     track_ls_error : bool, default=False
         Adds ``ls_error`` to the history, at the cost of one direct solve.
     n_jobs : int, optional
         Number of threads, as in scikit-learn, besides those of the BLAS. Results do
         not depend on it.
     random_state : int, RandomState or Generator, optional
-        With `max_iter`, one integer gives one row sequence whatever the damping.
+        Seed for the random choice of rows. Fits with the same integer draw the same
+        rows, so a sweep compares dampings on equal terms.
     verbose : int, default=0
-        Show a progress bar with the current residual.
+        Show a progress bar with the solver's name and the current residual.
 
     Attributes
     ----------
@@ -148,16 +170,19 @@ class TensorKaczmarzRegressor(
         The coefficient tensor.
     intercept_ : ndarray of shape (n4, n3)
         Zeros if `fit_intercept` is False.
+    solver_ : str
+        "kaczmarz" or "spectral", whichever made `coef_`.
     n_iter_ : int
         Steps taken by the last call to `fit` or `partial_fit`.
     damping_ : ndarray of shape (n3,)
         The damping at each frequency, at the last step.
     lambda_scale_ : float
-        The `lambda_scale` that gives `damping_`. After whole-system steps, its median
+        The `lambda_scale` that gives `damping_`. For the spectral solver, its median
         over the frequencies.
     stop_reason_ : str
         "max_iter", "tol", "gcv", "discrepancy", "validation", "least_squares" (`tol`
-        is out of reach), "batch" (`partial_fit`) or "callback".
+        is out of reach), "batch" (`partial_fit`) or "callback". Row steps that end
+        without meeting their rule report "max_iter".
     history_ : DataFrame
         Frobenius norms ``residual``, ``true_error`` and ``ls_error`` by ``iteration``,
         from the start to the end. The last row describes `coef_`.
@@ -190,6 +215,7 @@ class TensorKaczmarzRegressor(
     def __init__(
         self,
         *,
+        solver: str = "auto",
         omega: float = 1.0,
         lambda_scale: float | str = "auto",
         lambda_floor: ArrayLike = 0.0,
@@ -218,6 +244,7 @@ class TensorKaczmarzRegressor(
         random_state: int | np.random.RandomState | np.random.Generator | None = None,
         verbose: int = 0,
     ) -> None:
+        self.solver = solver
         self.omega = omega
         self.lambda_scale = lambda_scale
         self.lambda_floor = lambda_floor
@@ -274,26 +301,28 @@ class TensorKaczmarzRegressor(
         A, B = self._read(X, y, reset=True, keep_labels=is_warm)
         if is_warm:
             self._check_continues(self.coef_.shape, A, B, "warm_start=True")
-            # A rule that picks the best step must see the path from its beginning.
-            if settings.max_iter is not None:
-                settings = replace(settings, init=self.coef_)
+        # A fit that stops by itself must see the path from its beginning.
+        n_steps = _row_steps(settings)
+        if self.warm_start and n_steps:
+            settings = self._continued(settings)
         A, B, weights = hold_alike(A, B, sample_weight, X)
         self._basis, centre = (
             check_basis(settings.basis, A.shape[2]),
             bool(self.fit_intercept),
         )
-        n_steps = None if is_lazy(A) else settings.max_iter
-        with observe(self, n_steps, X, y, sample_weight) as observer:
+        with observe(
+            self, None if is_lazy(A) else n_steps, X, y, sample_weight
+        ) as observer:
             fit, factor = fit_system(
                 A, B, settings, weights, centre, ("X", "y"), observer
             )
             self._stream = stream_after(fit, factor, settings.random_state)
             self._adopt(fit)
-        if self.warm_start and settings.max_iter is None:
+        if self.warm_start and not n_steps:
             warnings.warn(
                 "warm_start has no effect: a fit that stops by itself gives the "
-                "answer of a cold start. Give max_iter to go on from coef_, or call "
-                "partial_fit.",
+                "answer of a cold start. To go on from coef_, set solver='kaczmarz' "
+                "and give max_iter, or call partial_fit.",
                 stacklevel=4,
             )
         if centre and len(A) == 1:
@@ -365,7 +394,7 @@ class TensorKaczmarzRegressor(
                 self.__dict__ = before
             return self
         self._basis = basis
-        with observe(self, settings.max_iter, X, y, sample_weight) as observer:
+        with observe(self, _row_steps(settings), X, y, sample_weight) as observer:
             fit, self._stream = add_batch(
                 A, B, settings, weights, centre, stream, lambda: self.coef_, observer
             )
@@ -435,6 +464,15 @@ class TensorKaczmarzRegressor(
         check_flag(self.warm_start, "warm_start")
         return check_settings(**{name: getattr(self, name) for name in PARAMETERS})
 
+    def _continued(self, settings: Settings) -> Settings:
+        """Return the settings with which row steps go on from the last fit, if any."""
+        if not hasattr(self, "coef_"):
+            return replace(settings, progress={})
+        stream = self._stream
+        if not isinstance(self.random_state, Integral):  # Each call draws a new seed.
+            settings = replace(settings, random_state=stream["seed"])
+        return replace(settings, init=self.coef_, progress=stream["progress"])
+
     def _read(self, X: Any, y: Any, reset: bool, keep_labels: bool) -> tuple[Any, Any]:
         """Return X and y as tensors. Continued fits keep the order of their labels."""
         if reset:
@@ -460,13 +498,6 @@ class TensorKaczmarzRegressor(
                 f"shape {A.shape} and y of shape {B.shape} need shape {needed}. Pass "
                 "data of the earlier shape, or call fit with warm_start=False."
             )
-
-    def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        added = {"block_size": 1, "extended": False, "bounds": None}
-        state = added | super()._upgraded(state, version)
-        if "_stream" in state:
-            state["_stream"] = upgrade_stream(state["_stream"], version)
-        return state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

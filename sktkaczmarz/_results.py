@@ -10,12 +10,22 @@ from sklearn.utils.validation import check_is_fitted
 from ._common import Array
 from ._inputs import Layout, write_values
 from ._state import VersionedPickle
-from .solver import Fit, Observer, Settings, Stream, solve_stream
+from .solver import (
+    PARAMETERS,
+    Fit,
+    Observer,
+    Settings,
+    Stream,
+    resolve_solver,
+    solve_stream,
+    upgrade_stream,
+)
 
 # The attributes that a fit sets, and the fields that they come from.
 _RESULTS = {
     "coef_": "coef",
     "intercept_": "intercept",
+    "solver_": "solver",
     "n_iter_": "n_iter",
     "stop_reason_": "stop_reason",
     "damping_": "damping",
@@ -27,6 +37,29 @@ _RESULTS = {
 # Held while results are exchanged, so that a reader in another thread that has solved
 # an earlier state cannot put its results over a later batch.
 _EXCHANGE = threading.Lock()
+
+
+# The parameters that were added after format 1, with their defaults.
+_ADDED: dict[str, Any] = {
+    "solver": "auto",
+    "block_size": 1,
+    "extended": False,
+    "bounds": None,
+}
+
+
+def _solver_of(state: dict[str, Any]) -> str:
+    """Return the solver that made a fit of format 1 to 3, which stored no name."""
+    if state["_stream"]["engine"] == "rows":
+        return "kaczmarz"
+    if state["_stream"]["factor"] is not None:
+        return "spectral"
+    settings = Settings(**{name: state[name] for name in PARAMETERS})
+    # The row steps that "auto" tries first are undamped, unlike the spectral ones.
+    is_undamped = state["stop_reason_"] == "tol" and not state["lambda_scale_"]
+    if is_undamped and not (settings.seeks_limit or settings.bounds):
+        return "kaczmarz"
+    return resolve_solver(settings, state["stop_reason_"] != "least_squares")
 
 
 class FittedResults(VersionedPickle):
@@ -87,3 +120,11 @@ class FittedResults(VersionedPickle):
     def __getstate__(self) -> dict[str, Any]:
         self._solve_stream()  # A later release must find the answer, not work it out.
         return super().__getstate__()
+
+    def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        state = _ADDED | super()._upgraded(state, version)
+        if "_stream" in state:
+            state["_stream"] = upgrade_stream(state["_stream"], version)
+            if version < 4:
+                state["solver_"] = _solver_of(state)
+        return state

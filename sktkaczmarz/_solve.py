@@ -21,12 +21,14 @@ class SolveResult:
     damping: Array
     stop_reason: str
     history: pd.DataFrame
+    solver: str
 
 
 def solve(
     A: Any,
     B: ArrayLike,
     *,
+    solver: str = "auto",
     omega: float = 1.0,
     lambda_scale: float | str = "auto",
     lambda_floor: ArrayLike = 0.0,
@@ -52,7 +54,11 @@ def solve(
     random_state: int | np.random.RandomState | np.random.Generator | None = None,
     verbose: int = 0,
 ) -> SolveResult:
-    """Solve ``A * X ≈ B`` by spectrally damped tensor randomized Kaczmarz.
+    """Solve ``A * X ≈ B``, by damped steps on all rows or on one row at a time.
+
+    By default the spectral solver steps on all rows at once, and stops before it fits
+    the noise. ``solver="kaczmarz"`` takes the row steps of spectrally damped tensor
+    randomized Kaczmarz (SD-TRK).
 
     This is :class:`TensorKaczmarzRegressor` with no intercept and no input layouts.
     It also takes complex tensors. X is the unknown here: `A` is the estimator's input,
@@ -66,11 +72,12 @@ def solve(
         takes.
     B : array-like of shape (n1, n4, n3), or for a matrix (n1, n4) or (n1,)
         Right-hand side, real or complex.
+    solver : {"auto", "kaczmarz", "spectral"}, default="auto"
+        The method. :class:`TensorKaczmarzRegressor` explains all parameters.
     omega, lambda_scale, lambda_floor, noise_level
-        A row step's length. :class:`TensorKaczmarzRegressor` explains all parameters.
+        A row step's length.
     max_iter, stopping, tol, validation_fraction, average
-        When to stop and what to return. Give `max_iter` for the published row
-        steps.
+        When to stop and what to return. Under "auto", `max_iter` asks for row steps.
     alpha, screening, debias, bounds
         A ridge penalty, outlier removal, a correction for noise in `A`, and limits on
         the unknowns.
@@ -87,8 +94,8 @@ def solve(
     -------
     result
         An object with ``coef`` of shape (n2, n4, n3), ``n_iter``, ``damping``,
-        ``stop_reason`` and ``history``, like the estimator's fitted attributes. For a
-        vector B, ``coef.ravel()`` is the solution vector.
+        ``stop_reason``, ``history`` and ``solver``, like the estimator's fitted
+        attributes. For a vector B, ``coef.ravel()`` is the solution vector.
 
     Examples
     --------
@@ -117,4 +124,6 @@ def solve(
     settings = check_settings(**given)
     fit, _ = fit_system(A, tensor, settings)
     fit.warn(stacklevel=2)
-    return SolveResult(fit.coef, fit.n_iter, fit.damping, fit.stop_reason, fit.history)
+    return SolveResult(
+        fit.coef, fit.n_iter, fit.damping, fit.stop_reason, fit.history, fit.solver
+    )

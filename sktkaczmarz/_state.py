@@ -8,7 +8,7 @@ import pandas as pd
 
 from ._inputs import upgrade_layout
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_KEY = "_format_version"
 
 

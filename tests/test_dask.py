@@ -162,7 +162,7 @@ def test_a_fit_survives_the_loss_of_a_worker(client, monkeypatch):
     expected, advance, lost = model().fit(X, Y).coef_, _Rounds.advance, []
 
     def lose_a_worker_once(self, *arguments):
-        if self._count + 1 == 3:
+        if self.count + 1 == 3:
             lost.append(
                 max(client.has_what().items(), key=lambda item: len(item[1]))[0]
             )

@@ -25,7 +25,23 @@ def model(**options):
     return TensorKaczmarzRegressor(**{"random_state": 0, **options})
 
 
-@parametrize_with_checks([TensorKaczmarzRegressor(), TensorStandardScaler()])
+def expected_failures(estimator):
+    if getattr(estimator, "solver", None) != "kaczmarz":
+        return {}
+    reason = "Repeating a row changes which rows are drawn, and so the iterates."
+    return {
+        "check_sample_weight_equivalence_on_dense_data": reason,
+        "check_sample_weight_equivalence_on_sparse_data": reason,
+    }
+
+
+@parametrize_with_checks(
+    [
+        *(TensorKaczmarzRegressor(solver=s) for s in ("auto", "kaczmarz", "spectral")),
+        TensorStandardScaler(),
+    ],
+    expected_failed_checks=expected_failures,
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -26,6 +26,8 @@ def test_every_released_format_opens_whole(version):
         model = stored[name]
         assert_allclose(model.predict(X), expected, rtol=1e-12)
         assert model.history_.index[-1] == model.n_iter_
+        takes_rows = version == 1 or model.max_iter or name == "wide_stream"
+        assert model.solver_ == ("kaczmarz" if takes_rows else "spectral")
         assert set(model.get_params()) == set(TensorKaczmarzRegressor().get_params())
     assert stored["streamed"].bounds is None
     assert stored["screened"].inlier_mask_.shape == (len(X),)

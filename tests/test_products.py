@@ -188,7 +188,7 @@ def test_vectors_that_do_not_fit_in_memory_are_made_again(monkeypatch):
 
 
 def test_a_fit_that_stops_short_warns_or_hands_over_to_a_factor(monkeypatch):
-    monkeypatch.setattr(_settle, "_MOST_STEPS", 14)
+    monkeypatch.setattr(_settle, "MOST_PRODUCTS", 14)
     A, B, truth = graded(noise=0)
     with pytest.warns(ConvergenceWarning, match="still changing"):
         assert solve(A, B).stop_reason == "max_iter"

@@ -139,11 +139,15 @@ def grid(shrink):
         )
         for model in (
             Ours(max_iter=2000 // shrink**2),
+            Ours(max_iter=2000 // shrink**2, history_step="auto"),
             NumpyLoopRegressor(max_iter=2000 // shrink**2),
         )
     ]
-    seconds = median_seconds(*(partial(g.fit, s.X, s.y) for g in searches), repeats=1)
-    report("5 x 5 grid, 3 folds", "NumPy loop", *seconds)
+    plain, recorded, loop = median_seconds(
+        *(partial(g.fit, s.X, s.y) for g in searches), repeats=1
+    )
+    report("5 x 5 grid, 3 folds", "NumPy loop", plain, loop)
+    report("the same, with history", "NumPy loop", recorded, loop)
 
 
 def default(shrink):

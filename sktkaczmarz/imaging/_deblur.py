@@ -107,7 +107,7 @@ def deblur(
         warnings.warn(
             "boundary has no effect: only the Gaussian of sigma uses it.", stacklevel=2
         )
-    for note in idle_notes(settings, "rows" if max_iter else "whole"):
+    for note in idle_notes(settings, "rows" if max_iter else "whole", "Give max_iter"):
         warnings.warn(note, stacklevel=2)
     if max_iter is not None:
         matrices = operators(image.shape, sigma, given, boundary)

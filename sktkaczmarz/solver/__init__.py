@@ -1,5 +1,6 @@
 """The engines, on 3-D tensors. The names here are all that other layers use."""
 
+from ._choice import resolve_solver
 from ._engines import fit_system, least_squares_reference
 from ._idle import idle_notes
 from ._predict import predict
@@ -57,6 +58,7 @@ __all__ = [
     "may_overflow",
     "new_tracker",
     "predict",
+    "resolve_solver",
     "solve_stream",
     "stream_after",
     "track",

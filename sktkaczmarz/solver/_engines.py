@@ -1,7 +1,8 @@
 """The choice of engine: row steps, or whole-system steps from a factor or products."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,16 @@ from .._common import (
     float_dtype,
     generator,
     is_lazy,
-    is_word,
     thread_count,
     weight_unit,
 )
+from ._choice import mistaken_cap_notes, refuse_unsupported, resolve_solver
 from ._idle import idle_notes
 from ._predict import result_dtype
 from ._progress import Observer
 from ._result import Fit
 from ._screening import find_inliers
-from ._settings import Settings, check_against_data, refuse
+from ._settings import Settings, check_against_data
 from .rows import (
     fit_by_rounds,
     fit_by_rows,
@@ -32,17 +33,16 @@ from .rows import (
 )
 from .sources import (
     ChunkedRows,
-    OperatorTensor,
     Parts,
     Planes,
     Samples,
-    SparseTensor,
     planes_for,
     products_of,
     products_of_chunks,
 )
 from .whole import (
     KEPT_FACTOR,
+    MOST_PRODUCTS,
     Factor,
     System,
     Watch,
@@ -61,37 +61,44 @@ def _fit_parts(
 ) -> tuple[Fit, Factor | None]:
     """Choose the engine for rows that this process can reach."""
     rows = parts.fitted
-    is_solvable = cache(partial(may_be_consistent, rows, settings.tol))
-    may_open = is_worth_opening(rows, settings) and is_solvable()
-    if may_open and (fit := try_opening(parts, settings, dtype, observer)):
+    may_open = is_worth_opening(rows, settings)
+    is_solvable = True
+    if may_open or resolve_solver(settings, True) != resolve_solver(settings, False):
+        is_solvable = may_be_consistent(rows, settings.tol)
+    if (
+        may_open
+        and is_solvable
+        and (fit := try_opening(parts, settings, dtype, observer))
+    ):
         return fit, None
-    if _takes_rows(settings, is_solvable):
+    if resolve_solver(settings, is_solvable) == "kaczmarz":
         return fit_by_rows(parts, settings, dtype, observer), None
     solve = partial(_fit_whole_parts, parts, settings, dtype, observer)
     return _by_cost(
-        (rows.A, rows.n_rows, rows.n4, rows.planes, bool(settings.bounds)),
+        (rows.A, rows.n_rows, rows.n4, rows.planes),
+        settings,
         partial(solve, factor_samples),
         partial(solve, products_of),
     )
 
 
-def _takes_rows(settings: Settings, is_solvable: Callable[[], bool]) -> bool:
-    """Tell whether the call names row steps, and they can reach what it asks for."""
-    if settings.max_iter is None and settings.stopping == "tol":
-        return settings.asks_for_rows and (settings.is_variant or is_solvable())
-    return settings.asks_for_rows
-
-
 def _by_cost(
-    shape: tuple[Any, int, int, Planes, bool],
+    shape: tuple[Any, int, int, Planes],
+    settings: Settings,
     by_factor: Callable[[], tuple[Fit, Any]],
     by_products: Callable[[], tuple[Fit, Any]],
 ) -> tuple[Fit, Factor | None]:
     """Run the cheaper engine. If products stop short, a factor takes over."""
-    A, n_rows, _, planes, _ = shape
-    if not prefers_factor(*shape):
+    A, n_rows, n4, planes = shape
+    if not prefers_factor(A, n_rows, n4, planes, bool(settings.bounds)):
         fit, _ = by_products()
-        if fit.stop_reason != "max_iter" or not can_factor(A, n_rows, planes):
+        # A caller who set a lower cap than ours wants the work to end there.
+        is_capped = (settings.max_iter or np.inf) <= MOST_PRODUCTS
+        if (
+            fit.stop_reason != "max_iter"
+            or is_capped
+            or not can_factor(A, n_rows, planes)
+        ):
             return fit, None
     return by_factor()
 
@@ -124,7 +131,7 @@ def _fit_chunks(
 ) -> tuple[Fit, Factor | None]:
     """Choose the engine for Dask arrays."""
     held = partial(ChunkedRows, A, B, weights, planes, centre, settings.n_jobs)
-    if _takes_rows(settings, lambda: False):
+    if resolve_solver(settings, may_be_consistent=False) == "kaczmarz":
         return fit_by_rounds(held(), settings, observer), None
 
     def solve(system: System) -> tuple[Fit, System]:
@@ -132,50 +139,11 @@ def _fit_chunks(
         return fit_whole(system, planes.transform, settings, dtype, observer), system
 
     return _by_cost(
-        (A, len(A), B.shape[1], planes, bool(settings.bounds)),
+        (A, len(A), B.shape[1], planes),
+        settings,
         lambda: solve(factor_chunks(A, B, weights, planes, centre)),
         lambda: solve(products_of_chunks(held())),
     )
-
-
-def _refuse_for_source(A: Any, settings: Settings) -> None:
-    """Refuse what cannot work on rows that are held as those of A are."""
-    if is_lazy(A):
-        refuse(
-            {
-                "screening": settings.screening is not None,
-                "stopping='validation'": settings.stopping == "validation",
-                "selection as an array of rows": not isinstance(
-                    settings.selection, str
-                ),
-                "selection='cyclic'": is_word(settings.selection, "cyclic"),
-                "an integer history_step": isinstance(settings.history_step, int),
-                "block_size > 1": settings.block_size > 1,
-                "extended=True": settings.extended,
-                "bounds with row steps": bool(settings.bounds)
-                and settings.asks_for_rows,
-            },
-            "on Dask arrays, whose chunks work on their own. Leave it at its default, "
-            "or pass a NumPy array or a memory-mapped file.",
-        )
-    elif isinstance(A, OperatorTensor):
-        refuse(
-            {
-                "max_iter": settings.max_iter is not None,
-                "block_size > 1": settings.block_size > 1,
-                "extended=True": settings.extended,
-                "a number for lambda_scale": settings.asks_for_rows,
-                "screening": settings.screening is not None,
-            },
-            "for a linear operator, since it needs the rows, and an operator gives "
-            "only products. Leave it at its default, or pass a dense or sparse "
-            "matrix.",
-        )
-    elif isinstance(A, SparseTensor):
-        refuse(
-            {"extended=True": settings.extended},
-            "for a sparse matrix, whose columns it would hold dense. Leave it off.",
-        )
 
 
 def _split(given: Samples, settings: Settings) -> tuple[Parts, Array | None]:
@@ -219,7 +187,16 @@ def fit_system(
     """
     planes = planes_for(settings.basis, A, B)
     check_against_data(settings, (*A.shape[:2], B.shape[1]), planes.transform)
-    _refuse_for_source(A, settings)
+    refuse_unsupported(settings, A)
+    exact = replace(
+        settings,
+        solver="spectral",
+        max_iter=None,
+        stopping="auto",
+        history_step=None,
+        verbose=0,
+    )
+    refit = partial(fit_system, A, B, exact, weights, centre, names)
     unit = 1.0 if weights is None else weight_unit(float(weights.max()))
     if unit != 1:
         settings, weights = settings.in_weight_unit(unit), weights / unit
@@ -234,6 +211,7 @@ def fit_system(
         fit.inlier_mask = inliers
     fit.restore_weights(unit)
     fit.notes += idle_notes(settings, fit.engine)
+    fit.notes += mistaken_cap_notes(settings, fit, lambda: refit()[0].coef)
     is_kept = (
         factor is not None and factor.R.nbytes + factor.Z.nbytes <= 8 * KEPT_FACTOR
     )

@@ -36,19 +36,29 @@ def tolerance_complaint(squares: Array, goal: Array, tol: float) -> str | None:
     )
 
 
+def cap_complaint(max_iter: int) -> str:
+    """Return the warning for a spectral fit that the caller's cap has ended."""
+    return (
+        f"The fit had not converged when max_iter={max_iter} ended it. Raise max_iter, "
+        "or leave it out."
+    )
+
+
 def shortfall(squares: Array, goal: Array) -> str:
     """Say how far the worst target is from its goal."""
     ratio = np.sqrt(np.max(squares / np.maximum(goal, 1e-300)))
     return f"the relative residual is {ratio:.3g} times as large"
 
 
-def noise_squares(
-    system: Any, transform: Transform, level: tuple[float, float], size: Array, n4: int
+def noise_residual(
+    weight: float, transform: Transform, level: tuple[float, float], x: Array
 ) -> float:
-    """Return the squared residual that noise causes, for x of these squared norms."""
-    weight = system.tally.free_weight(system.n2, bool(system.means))
-    per_row = level[0] ** 2 * size + level[1] ** 2 * n4
-    return float(weight * transform.energy_gain * per_row @ transform.parseval)
+    """Return the residual that noise alone causes at the slices x.
+
+    `weight` is the total weight of the rows, less the one that an intercept takes.
+    """
+    per_row = level[0] ** 2 * energy(x) + level[1] ** 2 * x.shape[2]
+    return float(np.sqrt(weight * transform.energy_gain * per_row @ transform.parseval))
 
 
 def discrepancy_complaint(reached: float, expected: float) -> str | None:

@@ -7,26 +7,28 @@ _FIXED = "fixed row steps"
 _RULED = "row steps under a stopping rule"
 _BATCH = "row steps on a batch"
 _OPENING = "row steps that solve a consistent system"
-_WHOLE = "whole-system steps"
+_WHOLE = "the spectral solver's steps on all rows"
 _DIRECT = "a direct solve, which alpha and debias ask for"
 _BY_ROWS, _BY_RULE = {_FIXED, _RULED, _BATCH}, {_RULED, _WHOLE, _OPENING}
-_ASK_FOR_ROWS = "Give max_iter to take row steps, which use it."
 
-# The engines that use each parameter, and how to get one. All use those not listed.
+# The engines that use each parameter. All use those not listed.
 _USES = {
-    "omega": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
-    "lambda_scale": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
-    "lambda_floor": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
-    "selection": (_BY_ROWS | {_OPENING}, _ASK_FOR_ROWS),
-    "average": (_BY_ROWS, _ASK_FOR_ROWS),
-    "block_size": (_BY_ROWS, _ASK_FOR_ROWS),
-    "noise_level": (
-        _BY_ROWS | {_OPENING},
-        "It is used by row steps (give max_iter), debias=True and "
-        "stopping='discrepancy'.",
-    ),
-    "tol": (_BY_RULE | {_DIRECT}, "Call fit or solve with stopping='tol' to use it."),
-    "init": (_BY_ROWS | _BY_RULE, _ASK_FOR_ROWS),
+    "omega": _BY_ROWS | {_OPENING},
+    "lambda_scale": _BY_ROWS | {_OPENING},
+    "lambda_floor": _BY_ROWS | {_OPENING},
+    "selection": _BY_ROWS | {_OPENING},
+    "average": _BY_ROWS,
+    "block_size": _BY_ROWS,
+    "extended": _BY_ROWS,
+    "noise_level": _BY_ROWS | {_OPENING},
+    "tol": _BY_RULE | {_DIRECT},
+    "init": _BY_ROWS | _BY_RULE,
+}
+_ASK_FOR_ROWS = "Set solver='kaczmarz' and give max_iter"
+_REMEDIES = {
+    "noise_level": "It is used by row steps with a number for lambda_scale, by "
+    "debias=True and by stopping='discrepancy'.",
+    "tol": "Call fit or solve with stopping='tol' to use it.",
 }
 
 
@@ -41,19 +43,29 @@ def _describe(engine: str, settings: Settings) -> str:
     return _BATCH if engine == "batch" else _OPENING
 
 
-def idle_notes(settings: Settings, engine: str) -> list[str]:
+def idle_notes(
+    settings: Settings, engine: str, ask_for_rows: str = _ASK_FOR_ROWS
+) -> list[str]:
     """Return a warning for each parameter that was set but cannot act.
 
-    `engine` is "rows", "batch", "opening" or "whole".
+    `engine` is "rows", "batch", "opening" or "whole". `ask_for_rows` tells the caller
+    how to get row steps.
     """
     taken, changed = _describe(engine, settings), set(settings.changed)
     if settings.debias or settings.stopping == "discrepancy":
         changed.discard("noise_level")
     idle = {
-        name: f"this fit takes {taken}. {remedy}"
-        for name, (engines, remedy) in _USES.items()
+        name: f"this fit takes {taken}. "
+        + _REMEDIES.get(name, f"{ask_for_rows} to take row steps, which use it.")
+        for name, engines in _USES.items()
         if taken not in engines
     }
+    if settings.lambda_scale == "auto" and settings.noise_factor:
+        idle.setdefault(
+            "noise_level",
+            "lambda_scale='auto' chooses the whole damping from the data. Give a "
+            "number for lambda_scale to get the paper's damping.",
+        )
     if not settings.noise_factor and settings.lambda_scale != 0:
         idle["lambda_scale"] = (
             "noise_level=(0, 0) multiplies it. Leave noise_level out."

@@ -20,11 +20,11 @@ class Observer(Protocol):
         """Return True to stop. `model` gives the present coefficients and intercept."""
 
 
-def progress_bar(settings: Settings, total: int | None) -> Any:
+def progress_bar(settings: Settings, method: str, total: int | None) -> Any:
     """Return a context manager that gives a progress bar, or None if not verbose."""
     if not settings.verbose:
         return nullcontext()
-    return tqdm(total=total, desc="SD-TRK", unit=" steps", unit_scale=True)
+    return tqdm(total=total, desc=method, unit=" steps", unit_scale=True)
 
 
 def show(bar: Any, n_steps: int, residual: float) -> None:

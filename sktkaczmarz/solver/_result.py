@@ -34,6 +34,13 @@ class Fit:
     notes: list[str] = field(default_factory=list)  # What the call may not have meant.
     weight_unit: float = 1.0  # That of `total_weight`.
     inlier_mask: Array | None = None
+    # How far row steps got through the rows, as plain data for a warm start.
+    progress: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def solver(self) -> str:
+        """Return the public name of the method that made this fit."""
+        return "spectral" if self.engine == "whole" else "kaczmarz"
 
     def restore_weights(self, unit: float) -> None:
         """Give the results of weights that were divided by `unit` their true size."""

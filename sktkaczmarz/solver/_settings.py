@@ -22,6 +22,7 @@ from .._common import (
     resolve_seed,
 )
 
+SOLVERS = ("auto", "kaczmarz", "spectral")
 STOPPING_RULES = ("auto", "tol", "gcv", "discrepancy", "validation")
 SELECTIONS = ("cyclic", "norm", "shuffle", "uniform")
 _DEFAULT_VALIDATION_FRACTION = 0.2
@@ -31,6 +32,7 @@ _DEFAULT_VALIDATION_FRACTION = 0.2
 class Settings:
     """The parameters that `solve` and the estimator share."""
 
+    solver: Any = "auto"
     omega: Any = 1.0
     lambda_scale: Any = "auto"
     lambda_floor: Any = 0.0
@@ -57,6 +59,8 @@ class Settings:
     verbose: Any = 0
     # The parameters that the caller did not leave at their defaults.
     changed: frozenset[str] = frozenset()
+    # For a warm start, the `Fit.progress` of the run that it continues.
+    progress: dict[str, Any] | None = None
 
     @property
     def probe_seed(self) -> int:
@@ -101,16 +105,6 @@ class Settings:
         return self.block_size > 1 or self.extended
 
     @property
-    def asks_for_rows(self) -> bool:
-        """Tell whether the call names row steps. A defined limit needs none."""
-        if self.bounds and self.seeks_limit:
-            return self.max_iter is not None
-        is_damped = self.lambda_scale != "auto" and not (
-            self.is_penalised and self.seeks_limit
-        )
-        return self.max_iter is not None or self.is_variant or is_damped
-
-    @property
     def noise_factor(self) -> float:
         """Return the factor delta_A² + delta_B² of the damping rule."""
         if self.noise_level is None:
@@ -118,7 +112,7 @@ class Settings:
         return self.noise_level[0] ** 2 + self.noise_level[1] ** 2
 
 
-PARAMETERS = tuple(field.name for field in fields(Settings))[:-1]
+PARAMETERS = tuple(field.name for field in fields(Settings))[:-2]
 
 
 def _is_default(value: Any, default: Any) -> bool:
@@ -182,10 +176,9 @@ def check_settings(**given: Any) -> Settings:
         p["history_step"] = check_count(
             p["history_step"], "history_step, unless 'auto' or None,"
         )
-    if not any(is_word(p["stopping"], rule) for rule in STOPPING_RULES):
-        raise ValueError(
-            f"stopping must be one of {STOPPING_RULES}, got {p['stopping']!r}."
-        )
+    for name, words in (("solver", SOLVERS), ("stopping", STOPPING_RULES)):
+        if not any(is_word(p[name], word) for word in words):
+            raise ValueError(f"{name} must be one of {words}, got {p[name]!r}.")
     if is_word(p["average"], "auto"):
         p["average"] = p["max_iter"] is None
     p["average"] = check_flag(p["average"], "average, unless 'auto',")
@@ -240,22 +233,12 @@ def _check_combination(settings: Settings) -> None:
             "freedom of an unpenalised fit. Set alpha=0, or use stopping='auto' or "
             "'validation'."
         )
-    if (settings.is_variant and settings.debias) or (
-        settings.extended and settings.is_penalised
-    ):
-        raise ValueError(
-            f"{'debias=True' if settings.debias else 'alpha'} cannot be combined with "
-            f"{'extended=True' if settings.extended else 'block_size > 1'}, whose "
-            "steps lead to another limit. Leave one of them at its default."
-        )
 
 
 def _check_bounded(settings: Settings) -> None:
     refuse(
         {
             "debias=True": settings.debias,
-            "extended=True": settings.extended,
-            "alpha with max_iter": settings.is_penalised and settings.asks_for_rows,
             f"alpha with stopping={settings.stopping!r}": settings.is_penalised
             and not settings.seeks_limit,
         },

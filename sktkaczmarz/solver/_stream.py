@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Threads, Transform, float_dtype, thread_count, weight_unit
+from .._common import Array, Threads, Transform, thread_count, weight_unit
+from ._choice import refuse_unsupported, resolve_solver
 from ._idle import idle_notes
 from ._progress import Observer
 from ._result import Fit
@@ -18,7 +19,7 @@ from .whole import Factor, can_factor, factor_samples, fit_whole, merge
 
 # Plain arrays and numbers, because it is pickled with the estimator. Its weights are
 # divided by `unit`. `engine` is "whole" until it has taken row steps, which the entries
-# after `factor` serve.
+# after `factor` serve. `progress` is that of the last `fit`, for a warm start.
 Stream = dict[str, Any]
 
 
@@ -34,6 +35,7 @@ def _new_stream(seed: int) -> Stream:
         "energy": None,
         "iterate": None,
         "heaviest": 0.0,
+        "progress": {},
     }
 
 
@@ -46,11 +48,13 @@ def stream_after(fit: Fit, factor: Factor | None, seed: int) -> Stream:
         "means": fit.means and tuple(fit.means),
         "factor": factor and factor.as_plain(),
         "heaviest": fit.total_weight / fit.n_rows,
+        "progress": fit.progress,
     }
 
 
 def upgrade_stream(stream: Stream, version: int) -> Stream:
     """Return the stream of a pickle of this format version, as it would be today."""
+    stream = {"progress": {}} | stream
     if version > 2:
         return stream
     stream = stream | {"unit": 1.0, "engine": "rows"}
@@ -108,11 +112,13 @@ def add_batch(
     `coef` gives the coefficients so far, from which row steps go on.
     """
     _refuse_whole_data_options(settings)
+    refuse_unsupported(settings, A)
     planes = planes_for(settings.basis, A)
     check_against_data(settings, (*A.shape[:2], B.shape[1]), planes.transform)
     state = stream or _new_stream(settings.random_state)
     state, old, weights = _in_common_unit(state, weights, len(A))
-    wants_factor = not settings.asks_for_rows and (stream is None or old is not None)
+    is_spectral = resolve_solver(settings) == "spectral"
+    wants_factor = is_spectral and (stream is None or old is not None)
     with Threads(thread_count(settings.n_jobs)) as threads:
         batch = Samples(A, B, planes, threads, weights, centre, ("X", "y"), True)
         counts = {
@@ -130,6 +136,13 @@ def add_batch(
                 "factor": factor.as_plain(),
                 "heaviest": factor.tally.weight / n_rows,
             }
+        if settings.solver == "spectral":
+            cause = "would be too large" if wants_factor else "was not kept"
+            raise ValueError(
+                "solver='spectral' needs a factor (a summary of all rows so far) to "
+                f"continue a stream, and that of this stream {cause}. Call fit on all "
+                "the rows, or set solver='auto' to go on with row steps."
+            )
         if settings.bounds and settings.is_penalised:
             raise ValueError(
                 "alpha with bounds needs a factor, which this stream does not have. "
@@ -137,17 +150,17 @@ def add_batch(
             )
         own = settings.in_weight_unit(state["unit"])
         own = own if stream is None else replace(own, init=coef())
-        fit, changes = step_batch(batch, own, state, float_dtype(A), observer)
+        fit, changes = step_batch(batch, own, state, is_spectral, observer)
     fit.restore_weights(state["unit"])
     fit.notes += idle_notes(settings, "batch")
     if wants_factor:
         fit.complaints.append(
-            "The stream is too large for whole-system steps and goes on with "
+            "The stream is too large for the spectral solver and goes on with "
             "row steps, which only approach what fit gives. Feed batches in random "
             "order, with standardised channels. For data that is too large for memory, "
             "pass fit a memory-mapped or a Dask array."
         )
-    elif not settings.asks_for_rows and state["engine"] == "whole":
+    elif is_spectral and state["engine"] == "whole":
         fit.notes.append(
             "The last fit kept no factor (a summary of its rows), so partial_fit goes "
             "on with row steps, which only approach what fit gives. For an exact "
@@ -180,4 +193,5 @@ def solve_stream(
     fit = fit_whole(factor, transform, own, factor.dtype, observer)
     fit.restore_weights(stream["unit"])
     fit.notes += factor.faint_sides()
-    return fit if fit.stop_reason == "callback" else replace(fit, stop_reason="batch")
+    is_cut_short = fit.stop_reason in ("callback", "max_iter")
+    return fit if is_cut_short else replace(fit, stop_reason="batch")

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ..._common import Array, generator
+from ..._common import Array, float_dtype, generator
 from .._progress import Observer
 from .._result import Fit
 from .._settings import Settings
@@ -25,10 +25,13 @@ def step_batch(
     batch: Samples,
     settings: Settings,
     state: dict[str, Any],
-    dtype: Any,
+    stands_in: bool,
     observer: Observer | None,
 ) -> tuple[Fit, dict[str, Any]]:
-    """Update `settings.init` with one batch. Return what changes in the state too."""
+    """Update `settings.init` with one batch. Return what changes in the state too.
+
+    If it `stands_in` for the spectral solver, its steps lead to least squares.
+    """
     share = batch.total_weight / (state["weight"] + batch.total_weight)
     samples = batch
     if batch.means is not None:
@@ -40,7 +43,7 @@ def step_batch(
     scale = lambda_scale(settings, lambda: 1.0)
     lam = damping_of(system, settings, scale, energy)
     alpha = planes.transform.per_frequency(settings.alpha, "alpha")
-    is_even = not settings.asks_for_rows or bool(alpha.any())
+    is_even = stands_in or bool(alpha.any())
     n_steps = -(-_STEPS_PER_ROW * batch.n_rows // settings.block_size)
     settings = replace(settings, max_iter=settings.max_iter or n_steps)
 
@@ -54,14 +57,14 @@ def step_batch(
     )
     history, rule = History(system, settings, lambda: exact_system(batch)), Rule()
     rule.reason = "batch"
-    x, n_iter = run(steps, rule, history, settings, settings.max_iter, observer)
+    x, n_iter = run(steps, rule, history, settings, [settings.max_iter], observer)
 
     # Draws carry the weights within a batch. Between batches, this does.
     heaviest = max(state["heaviest"], batch.total_weight / batch.n_rows)
     length = batch.total_weight / batch.n_rows / heaviest
     # Weights that grow with time forget the poor early iterates.
     x = _blend(answer, x, 1 - (1 - share) ** 2 if settings.average else length)
-    table = history.finish(n_iter, x)
+    table, dtype = history.finish(n_iter, x), float_dtype(batch.A)
     return results(system, settings, x, dtype, n_iter, lam, scale, rule, table), {
         "means": samples.means and tuple(samples.means),
         "energy": energy,

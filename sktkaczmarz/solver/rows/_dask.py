@@ -71,8 +71,9 @@ class _Rounds:
     """The iterate, with its squared residuals and its gradient A* (B - A x)."""
 
     def __init__(self, system: ChunkedRows, settings: Settings, shift: Array) -> None:
-        self._system, self._shift, self._count = system, shift, 0
-        self._orders = replace(settings, init=None, coef_true=None)
+        self._system, self._shift = system, shift
+        self.count = (settings.progress or {}).get("rounds", 0)
+        self._orders = replace(settings, init=None, coef_true=None, progress=None)
         self.x, self._brake = start_of(system, settings), np.ones(len(shift))
         self.squares, self._gradient = system.evaluate(self.x)
         # A chunk stands in for the whole once its mean energy is scaled to the whole's.
@@ -92,7 +93,7 @@ class _Rounds:
     def advance(self, length: int, lam: Array) -> None:
         """Have every chunk take that many steps."""
         system, spread = self._system, self._system.planes.spread
-        self._count += 1
+        self.count += 1
         per_row = self._shift / system.total_weight
         rate = self._brake * step_gain(
             self._orders.omega, self._peak, lam + np.maximum(per_row, 0)
@@ -101,7 +102,7 @@ class _Rounds:
         even = rate, 1 - rate * per_row, spread(rate / system.total_weight) * descent
         own = range(len(self._shares)), self._boost.tolist(), self._shares.tolist()
         (step,) = system.add_up(
-            _correct, (self._orders, self._count, length, even), *own
+            _correct, (self._orders, self.count, length, even), *own
         )
         self._move_along(step, descent)
 
@@ -136,28 +137,23 @@ def fit_by_rounds(
     limit = settings.max_iter or _MOST_ROUNDS * longest
     scale = lambda_scale(settings, lambda: 0.0)
     lam = damping_of(system, settings, scale)
-    rule = stopping_rule(system, settings, shift, guide, lam)
+    rule = stopping_rule(system, settings, shift, guide, lam, _MOST_ROUNDS * longest)
     rounds = _Rounds(system, settings, shift.values)
     first = 4.0 * system.n2 if settings.is_fixed or settings.seeks_limit else 1.0
-    is_free = settings.lambda_scale == "auto" and settings.noise_factor > 0
-    step, planned, is_falling_fast, is_stopped = 0, 0.0, False, False
-    with progress_bar(settings, settings.max_iter) as bar:
+    least = float(settings.lambda_scale == "auto" and settings.noise_factor > 0)
+    step, planned, is_stopped = 0, 0.0, False
+    with progress_bar(settings, "kaczmarz", settings.max_iter) as bar:
         while True:
-            history.measure(
-                np.array([step]), rounds.x[None], before := rounds.residual()
-            )
+            history.measure(np.array([step]), rounds.x[None], rounds.residual())
             estimate = rounds.squares @ system.planes.transform.parseval
             if rule.is_met(rounds.x, step, estimate) or step >= limit or is_stopped:
                 break
             aim = min(max(first, planned), longest / 2)
-            # A residual that collapses means little noise, and so little need to damp.
-            least = float(is_free and not is_falling_fast)
             length = max(_LEAST_STEPS, int(aim * (1 + least)))
             scale = lambda_scale(settings, lambda: max(least, length / aim - 1))  # noqa: B023
             lam, length = damping_of(system, settings, scale), min(length, limit - step)
             rounds.advance(length, lam)
             step, planned = step + length, planned + aim
-            is_falling_fast = rounds.residual() < 0.7 * before
             show(bar, length, rounds.residual())
             is_stopped = bool(
                 observer and observer(step, lambda: model(system, settings, rounds.x))
@@ -169,4 +165,5 @@ def fit_by_rounds(
     )
     fit.complaints += [shift.warning] if shift.warning else []
     fit.notes += guide.notes
+    fit.progress = {"rounds": rounds.count}
     return fit

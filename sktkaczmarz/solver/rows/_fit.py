@@ -1,7 +1,7 @@
 """One fit by row steps: the choice of steps, the loop, and the results."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from ._guide import Guide
 from ._history import History
 from ._selection import RowSequence
 from ._sparse import SparseSteps
-from ._steps import RowSteps, even_terms
+from ._steps import RowSteps, Slack, even_terms
 from ._stopping import Rule, System, stopping_rule
 from ._variants import BlockSteps, ColumnSteps, NumpySteps
 from .algorithm import damping
@@ -40,7 +40,8 @@ def fit_by_rows(
     system = PreparedRows(parts.fitted)
     guide = guide_for(parts, settings)
     history, shift = history_for(parts, system, settings, guide), guide.shift()
-    limit = settings.max_iter or step_budget(system, settings)
+    budget = step_budget(system, settings)
+    limit = settings.max_iter or budget
     if settings.is_fixed:
         system.expect(limit * settings.block_size // 2)
     # Without a cap, plan for a small part of the budget: a rule looks past its best.
@@ -53,8 +54,9 @@ def fit_by_rows(
     steps = make_steps(
         system, settings, start, rng, lam, shift.values, settings.debias, kind
     )
-    rule = stopping_rule(system, settings, shift, guide, lam)
-    x, n_iter = run(steps, rule, history, settings, limit, observer)
+    rule = stopping_rule(system, settings, shift, guide, lam, budget)
+    checks = [limit] if settings.is_fixed else _checks(system, settings, limit)
+    x, n_iter = run(steps, rule, history, settings, checks, observer)
     if settings.init is not None and shift.values.any():
         # Where A is empty no step is taken, and the penalty alone asks for zero.
         is_idle = (system.survey().mean_energy == 0) & (shift.values > 0)
@@ -64,6 +66,7 @@ def fit_by_rows(
     )
     fit.complaints += [shift.warning] if shift.warning else []
     fit.notes += guide.notes
+    fit.progress = steps.progress(with_slack=settings.progress is not None)
     return fit
 
 
@@ -72,58 +75,60 @@ def run(
     rule: Rule,
     history: History,
     settings: Settings,
-    limit: int,
+    checks: list[int],
     observer: Observer | None = None,
-    stage_length: Callable[[int], int] | None = None,
 ) -> tuple[Array, int]:
-    """Take stages of steps until the rule, the limit or the observer ends them.
+    """Take steps until the rule, the observer or the last of `checks` ends them.
 
-    After each stage the rule sees the iterate, or the mean of the stage's late ones.
-    Return the rule's answer and the number of steps.
+    At each step in `checks` the rule sees the iterate, or with `average` the mean of
+    the second half of the iterates so far. Return its answer and the number of steps.
     """
     system, interval = steps.system, observer and observer.interval
-    stage_length = stage_length or partial(_stage_length, system, settings, limit)
-    share = settings.average / (2 if settings.is_fixed else 1)
-    x, step, estimate, is_stopped = steps.x, 0, None, False
+    halves = {check // 2 for check in checks} if settings.average else set()
+    x, step = steps.x, 0
+    totals: dict[int, Array] = {}  # The sum of each stage's iterates, by its start.
     history.start(x)
 
     def tell(x: Array) -> bool:
         return bool(observer and observer(step, lambda: model(system, settings, x)))
 
-    with progress_bar(settings, settings.max_iter) as bar:
-        while not (rule.is_met(x, step, estimate) or step >= limit or is_stopped):
-            length = min(stage_length(step), limit - step)
-            end, n_averaged = step + length, int(np.ceil(share * length))
-            total = system.planes.zeros(len(x), system.n2) if n_averaged else None
-            estimate = np.zeros(len(x))
+    is_met, is_stopped = rule.is_met(x, 0, None), False
+    with progress_bar(settings, "kaczmarz", settings.max_iter) as bar:
+        for end in sorted({*checks, *halves} - {0}):
+            if is_met or is_stopped:
+                break
+            start, total, estimate = step, None, np.zeros(len(x))
+            if settings.average and start >= checks[0] // 2:
+                total = totals[start] = system.planes.zeros(len(x), system.n2)
             while step < end and not is_stopped:
-                is_late = step >= end - n_averaged
-                n = end - step - (0 if is_late else n_averaged)
-                n = min(n, steps.room(is_late), history.room(step))
+                n = min(end - step, steps.room(total is not None), history.room(step))
                 n = min(n, interval - step % interval) if interval else n
-                record = Record(total if is_late else None, *history.reserve(step, n))
-                squares = steps.advance(n, record)
-                step, estimate = step + n, estimate + n / length * squares
+                squares = steps.advance(n, Record(total, *history.reserve(step, n)))
+                step, estimate = step + n, estimate + n / (end - start) * squares
                 show(bar, n, np.sqrt(squares.sum()))
-                if interval and (step % interval == 0 or step == limit):
+                if interval and (step % interval == 0 or step == checks[-1]):
                     is_stopped = tell(steps.x)
-            n_summed = step - (end - n_averaged)
-            x = total / n_summed if total is not None and n_summed > 0 else steps.x
-            is_stopped = is_stopped or (not interval and tell(x))
+            if end in checks or is_stopped:
+                totals = {at: part for at, part in totals.items() if at >= end // 2}
+                if totals:
+                    x = reduce(np.add, totals.values()) / (step - min(totals))
+                is_stopped = is_stopped or (not interval and tell(x))
+                is_met = rule.is_met(x, step, estimate)
     if is_stopped:
         rule.reason = "callback"
     return rule.answer(x), step
 
 
-def _stage_length(
-    system: PreparedRows, settings: Settings, limit: int, step: int
-) -> int:
-    if settings.is_fixed:
-        return limit
-    least = max(4, min(system.n_rows, 4 * system.n2) // 4)
-    # Stages that double make each mean that of the second half of the steps.
-    growth = 1.0 if settings.average and settings.max_iter is None else 0.25
-    return max(-(-least // settings.block_size), int(growth * step))
+def _checks(system: PreparedRows, settings: Settings, limit: int) -> list[int]:
+    """Return the steps at which a rule looks: four for each doubling, and the last.
+
+    Half of each is an earlier one, so a running mean is the sum of a few stages.
+    """
+    first = max(4, min(system.n_rows, 4 * system.n2) // 4) / settings.block_size
+    steps = {
+        lead << shift for lead in range(1, 8) for shift in range(limit.bit_length())
+    }
+    return [*sorted(step for step in steps if first <= step < limit), limit]
 
 
 def make_steps(
@@ -137,15 +142,17 @@ def make_steps(
     kind: type[RowSteps] | None = None,
 ) -> RowSteps:
     """Return the steps that the settings name, on the fastest loop that takes them."""
-    sequence, omega = RowSequence(system, settings.selection, rng), settings.omega
+    omega, before = settings.omega, settings.progress or {}
+    sequence = RowSequence(system, settings.selection, rng, before.get("rows"))
     bounds = check_bounds(settings, (system.n2, system.n4), system.planes.transform)
     options: dict[str, Any] = {"bounds": bounds}
     if is_even:
         options["even"] = even_terms(system, sequence, omega, lam, shift)
     elif shift.any():
-        options["alpha"] = shift
+        options["slack"] = Slack.matching(system, shift, x, before.get("slack"))
     if settings.extended:
-        options["targets"] = ColumnSteps(system, settings).strip
+        columns = ColumnSteps(system, settings, x)
+        options |= {"targets": columns.strip, "columns": columns.sequence}
     if settings.block_size > 1 and not is_even:
         return BlockSteps(
             settings.block_size, system, x, sequence, omega, lam, **options

@@ -1,6 +1,7 @@
-"""What whole-system steps know, and row steps borrow: the damping, and where to aim."""
+"""What row steps ask the spectral solver: a damping, and how good an iterate is."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,7 @@ class Guide:
     ) -> None:
         self._build, self._held_out = build, held_out
         self._transform, self._settings = transform, settings
+        self._uncapped = replace(settings, max_iter=None)  # It counts row steps.
         self.notes: list[str] = []
 
     @cached_property
@@ -48,10 +50,15 @@ class Guide:
         return self._build()
 
     @cached_property
+    def held_out(self) -> System | None:
+        """The rows that validation holds out."""
+        return self._held_out() if self._held_out else None
+
+    @cached_property
     def answer(self) -> Answer:
-        """What whole-system steps give under the same stopping rule."""
-        held_out, log = self._held_out and self._held_out(), Log(self._transform)
-        return find_answer(self.system, self._transform, self._settings, log, held_out)
+        """What the spectral solver gives under the same stopping rule."""
+        transform, log = self._transform, Log(self._transform)
+        return find_answer(self.system, transform, self._uncapped, log, self.held_out)
 
     @cached_property
     def plan(self) -> Plan:
@@ -78,22 +85,22 @@ class Guide:
         return diagonal_shift(
             self._settings,
             self._transform,
-            lambda: strength_range(self.system, self._transform, self._settings),
+            lambda: strength_range(self.system, self._transform, self._uncapped),
         )
 
     def strength(self, n_steps: int) -> float:
         """Return the damping, in mean row energies, that suits this many steps.
 
         A strength of s shortens steps by about 1 + s, and shorter steps bounce less.
-        The spectrum says how many undamped steps are useful.
+        The spectrum says how many undamped steps are useful. omega is left out, or
+        the damping would offset it and a sweep of omega would show nothing.
         """
         settings = self._settings
         if settings.stopping == "tol" or (
             settings.is_penalised and not settings.debias
         ):
             return 0.0
-        reach = settings.omega * n_steps * settings.block_size
-        reach /= useful_row_steps(self.plan)
+        reach = n_steps * settings.block_size / useful_row_steps(self.plan)
         if not settings.is_fixed:
             return min(max(reach / 8 - 1, 0.0), _MOST_STRENGTH_UNDER_A_RULE)
         return max((reach / 3 if settings.average or settings.debias else reach) - 1, 0)
@@ -116,15 +123,12 @@ class Guide:
 
     def advice(self) -> str:
         """Name the likely cause of slow row steps, and the remedy."""
-        settings, ratio = self._settings, channel_scale_ratio(self.plan)
-        remedies = {
-            "max_iter out": settings.max_iter is not None,
-            "lambda_scale at 'auto'": settings.lambda_scale != "auto",
-            "block_size at 1": settings.block_size > 1,
-            "extended off": settings.extended,
-        }
-        given = " and ".join(words for words, is_set in remedies.items() if is_set)
-        return f"For whole-system steps, leave {given}." + (
-            f" The channels' scales differ by a factor of {ratio:.2g}: if that is only "
-            "their units, put TensorStandardScaler first."
-        ) * (ratio > _UNEQUAL_SCALES)
+        advice = "Use solver='spectral'"
+        if self._settings.lambda_scale != "auto":
+            advice += ", or leave lambda_scale at 'auto'"
+        if (ratio := channel_scale_ratio(self.plan)) > _UNEQUAL_SCALES:
+            advice += (
+                f". The channels' scales differ by a factor of {ratio:.2g}: if that is "
+                "only their units, put TensorStandardScaler first"
+            )
+        return f"{advice}."

@@ -20,6 +20,9 @@ from ._stopping import System
 # "auto" may always spend this many multiply-adds, and beyond it a third of the fit's.
 _FREE_WORK = 12_000_000
 _DENSE_RECORDS = 4096
+# A curve needs this many points. They are recorded if they cost less than _PLOT_WORK,
+# some tens of milliseconds, or if the caller has asked for a column of errors.
+_PLOT_RECORDS, _PLOT_WORK = 128, 100_000_000
 _BUFFER_NUMBERS = 2**16
 
 
@@ -51,7 +54,17 @@ class History:
             math.prod(shape) * planes.count,
         )
         self._thins = settings.history_step == "auto" and not settings.is_fixed
-        self._stride = self._choose_stride(settings, size) if self._is_on else 0
+        self._stride, self._is_plotted = 0, False
+        if settings.history_step == "auto":
+            self._stride, self._is_plotted = self._automatic_stride(settings, size)
+        elif self._is_on:
+            self._stride = settings.history_step
+            check_allocation(
+                32 * (settings.max_iter or 0) / self._stride,
+                f"The history of max_iter={settings.max_iter} steps with "
+                f"history_step={self._stride}",
+                "Raise history_step, or set it to 'auto' or None.",
+            )
         self._references: dict[str, Array] = {}
         if self._is_on and settings.coef_true is not None:
             coef = check_coef(settings.coef_true, "coef_true", shape, planes.transform)
@@ -65,35 +78,44 @@ class History:
         self._n_waiting = self._n_measured = 0
         self._rows: list[tuple[Array, Array]] = []
 
-    def _choose_stride(self, settings: Settings, size: int) -> int:
-        system, n_steps = self._system, settings.max_iter
-        if settings.history_step != "auto":
-            check_allocation(
-                32 * (n_steps or 0) / settings.history_step,
-                f"The history of max_iter={n_steps} steps with "
-                f"history_step={settings.history_step}",
-                "Raise history_step, or set it to 'auto' or None.",
-            )
-            return settings.history_step
+    def _automatic_stride(self, settings: Settings, size: int) -> tuple[int, bool]:
+        """Return the steps between two records, and whether a curve is affordable."""
+        system = self._system
         record_cost, span = size * (system.n_rows / 4 + 4), system.n2
         if isinstance(system, PreparedRows) and system.sparse is not None:
             record_cost, span = (
                 system.n4 * system.span * system.n_rows + 4 * size,
                 system.span,
             )
-        n_steps = _DENSE_RECORDS if self._thins else n_steps
+        n_steps = _DENSE_RECORDS if self._thins else settings.max_iter
         n_rows = n_steps * settings.block_size
         fit_cost = n_rows * step_cost(system.planes, span, system.n4)
         n_records = min(
             max(_FREE_WORK, fit_cost / 3) / record_cost, 1.25 * _DENSE_RECORDS
         )
-        return int(np.ceil(n_steps / n_records))
+        stride = int(np.ceil(n_steps / n_records))
+        n_passes = _PLOT_RECORDS
+        if self._can_factor():  # Then each record costs next to nothing.
+            n_passes = min(n_passes, 1 + system.n2 // system.n4)
+        is_plotted = (
+            settings.coef_true is not None
+            or settings.track_ls_error
+            or n_passes * record_cost <= _PLOT_WORK
+        )
+        if self._thins:  # So that every change of stride falls on a power of two.
+            return 1 << (stride - 1).bit_length(), is_plotted
+        if is_plotted:
+            stride = min(stride, max(n_steps // _PLOT_RECORDS, 1))
+        return stride, is_plotted
 
     def _stride_at(self, step: int) -> int:
         """Double the stride as a run of unknown length doubles."""
         if not self._thins:
             return self._stride
-        return self._stride << (step // (self._stride * _DENSE_RECORDS)).bit_length()
+        stride = self._stride << (step // (self._stride * _DENSE_RECORDS)).bit_length()
+        if self._is_plotted:
+            return min(stride, 1 << (step // _PLOT_RECORDS).bit_length())
+        return stride
 
     def room(self, step: int) -> int:
         """Return the most steps that the next block may take."""
@@ -101,10 +123,10 @@ class History:
             return 2**62
         if self._n_waiting == len(self._buffer):
             self._flush()
-        stride = self._stride_at(step)
-        room = (len(self._buffer) - self._n_waiting) * stride
-        span = stride * _DENSE_RECORDS
-        return min(room, span - step % span)
+        room = (len(self._buffer) - self._n_waiting) * self._stride_at(step)
+        if self._thins:
+            return min(room, max(1 << step.bit_length(), _PLOT_RECORDS) - step)
+        return room
 
     def reserve(self, step: int, n_steps: int) -> tuple[Array, Array]:
         """Return which of the next steps to record, and where to copy them."""
@@ -183,20 +205,18 @@ class History:
             )
         return float(rest.sum(axis=1) @ planes.transform.parseval), products
 
-    def _is_worth_a_factor(self) -> bool:
+    def _can_factor(self) -> bool:
         system = self._system
         if not isinstance(system, PreparedRows) or system.sparse is not None:
             return False
         A, is_tall = system.samples.A, system.n_rows >= 4 * system.n2
-        is_compact = A.size <= 2**18 or (
-            is_tall and can_factor(A, len(A), system.planes)
-        )
-        return is_compact and self._n_measured > 2 + 2 * system.n2 // system.n4
+        return A.size <= 2**18 or (is_tall and can_factor(A, len(A), system.planes))
 
     def _squared_residuals(self, snapshots: Array) -> Array:
         system = self._system
         self._n_measured += len(snapshots)
-        if not self._is_worth_a_factor():
+        is_paid_for = self._n_measured > 2 + 2 * system.n2 // system.n4
+        if not (is_paid_for and self._can_factor()):
             stacked = snapshots.reshape(-1, *snapshots.shape[2:])
             squares = system.evaluate(stacked, with_gradient=False)[0]
             totals = squares @ system.planes.transform.parseval

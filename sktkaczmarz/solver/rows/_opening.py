@@ -53,7 +53,8 @@ def may_be_consistent(samples: Samples, tol: float) -> bool:
 def is_worth_opening(samples: Samples, settings: Settings) -> bool:
     """Tell whether row steps would solve a consistent system in less than a pass."""
     return (
-        settings.max_iter is None
+        settings.solver != "spectral"
+        and settings.max_iter is None
         and settings.stopping in ("auto", "gcv", "tol")
         and not (settings.is_penalised or settings.is_variant or settings.bounds)
         and not isinstance(samples.A, FlatTensor)
@@ -109,13 +110,14 @@ def try_opening(
     )
     rule, least = _Headway(system, settings.tol), max(2 * system.n2, 64)
     limit = step_budget(system, settings)
-    x, n_iter = run(
-        steps, rule, history, quiet, limit, None, lambda step: max(least, step // 10)
-    )
+    checks = [min(least, limit)]
+    while checks[-1] < limit:
+        checks.append(min(checks[-1] + max(least, checks[-1] // 10), limit))
+    x, n_iter = run(steps, rule, history, quiet, checks)
     if rule.reason != "tol":
         return None
     residual = float(np.sqrt(rule.squares.sum()))
-    with progress_bar(settings, n_iter) as bar:
+    with progress_bar(settings, "kaczmarz", n_iter) as bar:
         show(bar, n_iter, residual)
     if observer is not None:
         observer(n_iter, lambda: model(system, settings, x))

@@ -1,8 +1,9 @@
 """Rules that say which row each step uses."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,12 +91,20 @@ RULES: dict[str, Callable[[PreparedRows, np.random.Generator], _Supply]] = {
 
 
 class RowSequence:
-    """The rows of one run. They do not depend on how many are taken at a time."""
+    """The rows of one run. They do not depend on how many are taken at a time.
+
+    Given the `position` of an earlier sequence with the same selection and seed, it
+    goes on from there.
+    """
 
     def __init__(
-        self, system: PreparedRows, selection: str | Array, rng: np.random.Generator
+        self,
+        system: PreparedRows,
+        selection: str | Array,
+        rng: np.random.Generator,
+        position: dict[str, Any] | None = None,
     ) -> None:
-        self._system = system
+        self._system, self._rng = system, rng
         if isinstance(selection, str):
             self._supply = RULES[selection](system, rng)
         else:
@@ -104,17 +113,34 @@ class RowSequence:
         self._largest_weight = (
             1.0 if system.samples.weights is None else system.samples.weights.max()
         )
-        self._pending = np.empty(0, np.int64)
+        self._pending, self._batch_size = np.empty(0, np.int64), 0
+        self._state = rng.bit_generator.state  # Before the latest batch was drawn.
+        # What the sequence is: the rule and the seed, or the order given.
+        self._name = (
+            f"{selection} {self._state['state']}"
+            if isinstance(selection, str)
+            else zlib.crc32(selection.tobytes())
+        )
+        if position is not None and position["name"] == self._name:
+            self._state = rng.bit_generator.state = position["state"]
+            self.take(position["taken"])
 
     def take(self, n_steps: int) -> Array:
         """Return the next rows."""
         parts, available = [self._pending], len(self._pending)
         while available < n_steps:
+            self._state = self._rng.bit_generator.state
             parts.append(next(self._supply.batches))
-            available += len(parts[-1])
+            self._batch_size = len(parts[-1])
+            available += self._batch_size
         rows = np.concatenate(parts) if len(parts) > 1 else parts[0]
         self._pending = rows[n_steps:]
         return rows[:n_steps]
+
+    def position(self) -> dict[str, Any]:
+        """Return how far the sequence has got, as plain data."""
+        taken = self._batch_size - len(self._pending)
+        return {"name": self._name, "state": self._state, "taken": taken}
 
     def importance(self, rows: Array) -> Array:
         """Return factors that make a mean over steps the weighted mean over rows."""

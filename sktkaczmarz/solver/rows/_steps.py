@@ -1,6 +1,6 @@
 """Takes blocks of row steps: fetches the rows, works out the gains, and moves x."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,45 @@ from .algorithm import step_gain
 _BLOCK_WORK = 400_000_000
 
 
+class Slack(NamedTuple):
+    """Ridge as the consistent system A x + alpha u = B with x = A* u.
+
+    `values` holds u as (rows, planes, targets), and is changed in place.
+    """
+
+    alpha: Array
+    values: Array
+
+    @classmethod
+    def matching(
+        cls, system: PreparedRows, alpha: Array, x: Array, earlier: Array | None
+    ) -> "Slack":
+        """Return u, and make x = A* u, or the penalty would pull towards the start.
+
+        The u of an `earlier` run serves if it still gives x. Otherwise, note that at
+        the solution u is the residual over alpha. Take the multiple of that which is
+        best for the dual problem: one for a perfect start, near zero for a bad one.
+        """
+        planes, is_penalised = system.planes, alpha > 0
+        where = planes.spread(is_penalised)
+        values = np.zeros((system.samples.n1, planes.count, len(x)))
+        if earlier is not None and earlier.shape == values.shape:
+            pulled = system.adjoint_times(earlier)
+            # The margin allows for coefficients that were stored in single precision.
+            if np.linalg.norm(where * (pulled - x)) <= 1e-5 * np.linalg.norm(x):
+                np.copyto(x, pulled, where=where)
+                return cls(alpha, earlier.copy())
+        if x.any():
+            squares, gradient = system.evaluate(x, residuals=values)
+            curvature = planes.inner(gradient, gradient) + alpha * squares
+            slope = squares + planes.inner(gradient, x)
+            multiple = divide(slope, curvature, (curvature > 0) & is_penalised)
+            multiple = multiple[:, planes.frequency]
+            values *= multiple.T
+            np.copyto(x, multiple[..., None] * gradient, where=where)
+        return cls(alpha, values)
+
+
 class RowSteps:
     """Algorithm 1 on the compiled kernel. A variant overrides `move`.
 
@@ -22,8 +61,9 @@ class RowSteps:
     even     (rate, pull): one step length for all rows, times each row's importance.
              The mean step is then the least-squares gradient, as debiasing, streams and
              Dask need. `pull` is None, or (keep, drift) for x = keep * x + drift.
-    alpha    A ridge penalty, as the consistent system A x + alpha u = B, x = A* u.
+    slack    A ridge penalty, with its variables u.
     targets  Gives b for the rows of the next steps, if that is not B.
+    columns  The sequence of columns that `targets` steps on, if it does.
     bounds   Limits (low, high) on the coefficients, for variants that clip.
     """
 
@@ -38,17 +78,25 @@ class RowSteps:
         damping: Array,
         *,
         even: tuple[Array, Any] | None = None,
-        alpha: Array | None = None,
+        slack: Slack | None = None,
         targets: Any = None,
+        columns: RowSequence | None = None,
         bounds: Any = None,
     ) -> None:
         self.system, self.x, self.sequence = system, x, sequence
         self.omega, self.damping, self.bounds = omega, damping, bounds
         self._rate: Array | None = None if even is None else even[0]
         self.pull = None if even is None else even[1]
-        self._alpha, self._targets = alpha, targets
-        if alpha is not None:
-            self._slack = _matching_slack(system, alpha, x)
+        self._slack, self._targets, self._columns = slack, targets, columns
+
+    def progress(self, with_slack: bool) -> dict[str, Any]:
+        """Return what a warm start needs besides x. The slack is as large as B."""
+        progress: dict[str, Any] = {"rows": self.sequence.position()}
+        if self._columns is not None:
+            progress["columns"] = self._columns.position()
+        if self._slack is not None and with_slack:
+            progress["slack"] = self._slack.values
+        return progress
 
     def room(self, is_averaged: bool) -> int:
         """Return the most steps for one block."""
@@ -95,10 +143,11 @@ class RowSteps:
 
     def slack(self, rows: Array) -> tuple[Array, Array, Array] | None:
         """Return all values u, these rows, and their penalties, if there is a ridge."""
-        if self._alpha is None:
+        if self._slack is None:
             return None
         weights = self.system.samples.weights_of(rows)[:, None]
-        return self._slack, rows, self._alpha * divide(1.0, weights, weights > 0)
+        alpha, values = self._slack
+        return values, rows, alpha * divide(1.0, weights, weights > 0)
 
 
 def even_terms(
@@ -115,22 +164,3 @@ def even_terms(
     if not per_row.any():
         return rate, None
     return rate, (1 - rate * per_row, system.planes.zeros(system.n4, system.n2))
-
-
-def _matching_slack(system: PreparedRows, alpha: Array, x: Array) -> Array:
-    """Return u, and make x = A* u, or the penalty would pull towards the start.
-
-    At the solution u is the residual over alpha. Take the multiple of that which is
-    best for the dual problem: one for a perfect start, near zero for a bad one.
-    """
-    planes, is_penalised = system.planes, alpha > 0
-    values = np.zeros((system.samples.n1, planes.count, len(x)))
-    if x.any():
-        squares, gradient = system.evaluate(x, residuals=values)
-        curvature = planes.inner(gradient, gradient) + alpha * squares
-        slope = squares + planes.inner(gradient, x)
-        multiple = divide(slope, curvature, (curvature > 0) & is_penalised)
-        multiple = multiple[:, planes.frequency]
-        values *= multiple.T
-        np.copyto(x, multiple[..., None] * gradient, where=planes.spread(is_penalised))
-    return values

@@ -1,11 +1,15 @@
-"""The rules that look at the iterate between stages, and say when to stop."""
+"""The rules that look at the iterate from time to time, and say when to stop.
+
+Each returns one iterate that it was shown, whole. With `average`, it is shown running
+means in their place.
+"""
 
 import math
 
 import numpy as np
 
-from ..._common import Array
-from .._goals import shortfall, solved_squares
+from ..._common import Array, energy
+from .._goals import noise_residual, shortfall, solved_squares
 from .._settings import Settings
 from ..sources import ChunkedRows, PreparedRows
 from ..whole import Shift
@@ -15,8 +19,9 @@ System = PreparedRows | ChunkedRows
 
 # Above this size a full pass is worth avoiding.
 _LARGE_SIZE = 2**22
-# A run ends once its error has not fallen by _GAIN over the last _PATIENCE-fold growth
-# of its steps. A mean of published steps improves for ever, so some gain must be small.
+# A run has stalled once its least error has not fallen by _GAIN over the last
+# _PATIENCE-fold growth of its steps. A running mean improves for ever, so some gain
+# must count as too small.
 _GAIN, _PATIENCE = 0.02, 6
 
 
@@ -73,10 +78,10 @@ class Tolerance(Rule):
             return False
         squares, gradient = system.evaluate(x)
         squares = squares @ planes.transform.parseval
-        energy = system.total_weight * system.survey().mean_energy
+        strength = system.total_weight * system.survey().mean_energy
         descent = self._lengths(gradient - planes.spread(self._shift.values) * x)
-        descent[energy == 0] = 0
-        round_off = 1e-14 * np.sqrt(energy * system.target_sizes.sum())
+        descent[strength == 0] = 0
+        round_off = 1e-14 * np.sqrt(strength * system.target_sizes.sum())
         if self._is_shifted:
             # A small gradient alone can hide a large error along a weak direction.
             certain = 1e-3 * self._shift.curvature * self._lengths(x)
@@ -111,63 +116,117 @@ class Tolerance(Rule):
             ]
         if self._settings.max_iter is not None:
             return [
-                f"{missed}. Raise max_iter or tol, or leave max_iter out: on a noisy "
-                "system the published steps never settle."
+                f"{missed}. Raise max_iter or tol, or use solver='spectral': on a "
+                "noisy system the published steps never settle."
             ]
         return [f"{missed}. {self._guide.advice()}"]
 
 
-class Nearest(Rule):
-    """Keeps, by target and frequency, the iterate nearest to the guide's answer.
+def _slices(system: System, x: Array) -> Array:
+    return system.planes.to_slices(x).swapaxes(1, 2)
 
-    `least` is how many steps must pass before a lack of progress means anything.
+
+def _gain(errors: list[tuple[int, float]], growth: float) -> float:
+    """Return the fall in the least log error since there were that many times fewer
+    steps. `errors` holds each step that was checked, and its log error.
+    """
+    earlier = [error for step, error in errors if step <= errors[-1][0] / growth]
+    return min(earlier, default=np.inf) - min(error for _, error in errors)
+
+
+class Discrepancy(Rule):
+    """Stops once the residual is no larger than noise alone would make it (Morozov).
+
+    If that never happens the result is the last iterate. A run that has stalled is
+    given up after `least` steps.
+    """
+
+    def __init__(self, system: System, settings: Settings, least: float) -> None:
+        self._system, self._settings, self._least = system, settings, least
+        self._weight = system.total_weight * (1 - bool(system.means) / system.n_rows)
+        self._errors: list[tuple[int, float]] = []
+        self._residual = self._level = np.inf
+
+    def is_met(self, x: Array, step: int, estimate: Array | None) -> bool:
+        system, settings = self._system, self._settings
+        if settings.bounds and not step:  # The start may lie outside them.
+            return False
+        self._residual = float(np.sqrt(_target_squares(system, x).sum()))
+        self._level = noise_residual(
+            self._weight,
+            system.planes.transform,
+            settings.noise_level,
+            _slices(system, x),
+        )
+        if self._residual <= self._level:
+            self.reason = "discrepancy"
+            return True
+        self._errors.append((step, math.log(self._residual - self._level)))
+        return step > self._least and _gain(self._errors, _PATIENCE) < _GAIN
+
+    def complaints(self, step: int) -> list[str]:
+        if self.reason == "discrepancy":
+            return []
+        return [
+            f"stopping='discrepancy' was not met in {step:,} steps: noise_level "
+            f"implies a residual of {self._level:.3g}, and the last iterate has "
+            f"{self._residual:.3g}. Raise noise_level or max_iter, or steady the steps "
+            "with more damping or average=True."
+        ]
+
+
+class LeastError(Rule):
+    """Keeps the iterate with the least error, and stops once that has stalled.
+
+    Under "validation" the error is the residual on the held-out rows. Under "gcv" it
+    is estimated from the spectrum: the distance from the spectral solver's answer adds
+    to the error that noise leaves in that answer. Targets count by the logarithms of
+    their errors, so their units do not matter. A lack of progress means nothing before
+    `least` steps.
     """
 
     def __init__(
         self, system: System, settings: Settings, guide: Guide, least: float
     ) -> None:
         self._system, self._settings, self._guide = system, settings, guide
-        self._aim = system.planes.from_slices(guide.answer.x.swapaxes(1, 2))
         self._goal = solved_squares(system.target_sizes, system, settings.tol)
         self._is_solvable = guide.answer.reason == "tol"
         self._name = "gcv" if settings.stopping == "auto" else settings.stopping
-        self._best = 0 * self._aim
-        self._gaps = np.full((system.n4, system.planes.n_freq), np.inf)
         self._least, self._errors = least, [(0, np.inf)]
+        self._best = system.planes.zeros(system.n4, system.n2)
+
+    def _errors_of(self, x: Array) -> tuple[Array, bool]:
+        """Return each target's squared error, and whether it is as low as it can be."""
+        guide, parseval = self._guide, self._system.planes.transform.parseval
+        slices = _slices(self._system, x)
+        if guide.held_out is not None:
+            return parseval @ guide.held_out.squared_residual(slices), False
+        missed, variance = parseval @ energy(slices - guide.answer.x, 1), guide.variance
+        excess = np.mean(missed / (variance + 1e-9 * missed + 1e-300))
+        return missed + variance, bool(excess <= _GAIN)
 
     def is_met(self, x: Array, step: int, estimate: Array | None) -> bool:
-        system, planes = self._system, self._system.planes
-        gaps = planes.inner(x - self._aim, x - self._aim)
-        is_nearer = gaps < self._gaps
-        np.copyto(self._best, x, where=is_nearer[:, planes.frequency, None])
-        self._gaps[is_nearer] = gaps[is_nearer]
-        may_be_solved = self._is_solvable and _is_worth_a_pass(
-            system, estimate, self._goal
-        )
-        if may_be_solved and np.all(_target_squares(system, self._best) <= self._goal):
-            self.reason = "tol"
+        system = self._system
+        if self._settings.bounds and not step:  # The start may lie outside them.
+            return False
+        if (
+            self._is_solvable
+            and _is_worth_a_pass(system, estimate, self._goal)
+            and np.all(_target_squares(system, x) <= self._goal)
+        ):
+            self._best, self.reason = x, "tol"
             return True
-        # The distance from the guide adds to the error that the noise leaves in both.
-        missed, variance = self._gaps @ planes.transform.parseval, self._guide.variance
-        self._errors.append((step, np.log(missed + variance + 1e-300).mean()))
-        has_arrived = np.mean(missed / (variance + 1e-9 * missed + 1e-300)) <= _GAIN
-        has_stalled = step > _PATIENCE * self._least and self._gain(_PATIENCE) < _GAIN
+        squares, has_arrived = self._errors_of(x)
+        error = float(np.log(squares + 1e-300).mean())
+        if error <= min(error for _, error in self._errors):
+            self._best = x.copy()
+        self._errors.append((step, error))
+        has_stalled = step > self._least and _gain(self._errors, _PATIENCE) < _GAIN
         # A rare row can stall the steps for long, but a consistent system is within
         # reach.
         if (has_arrived or has_stalled) and not self._is_solvable:
             self.reason = self._name
-            return True
-        if self._settings.max_iter is None:  # The budget may end the run here.
-            self.reason = "max_iter" if self._is_improving() else self._name
-        return False
-
-    def _gain(self, growth: float) -> float:
-        """Return the fall in log error since the steps were that many times fewer."""
-        step, error = self._errors[-1]
-        return min(e for s, e in self._errors if s <= step / growth) - error
-
-    def _is_improving(self) -> bool:
-        return self._gain(2) > 0.1
+        return self.reason != "max_iter"
 
     def answer(self, x: Array) -> Array:
         return self._best
@@ -175,11 +234,10 @@ class Nearest(Rule):
     def complaints(self, step: int) -> list[str]:
         if self.reason == "tol":
             return []
-        slices = self._system.planes.to_slices(self._best).swapaxes(1, 2)
-        if not self._guide.is_far(slices):
-            return self._guide.answer.complaints
+        if not self._guide.is_far(_slices(self._system, self._best)):
+            return []
         is_capped = self._settings.max_iter is not None and self.reason == "max_iter"
-        if is_capped and self._is_improving():
+        if is_capped and _gain(self._errors, 2) > 5 * _GAIN:
             return [
                 f"stopping={self._name!r} was still improving when the limit of "
                 f"{step} steps ended the fit. Raise max_iter, or lower the damping."
@@ -188,14 +246,25 @@ class Nearest(Rule):
 
 
 def stopping_rule(
-    system: System, settings: Settings, shift: Shift, guide: Guide, damping: Array
+    system: System,
+    settings: Settings,
+    shift: Shift,
+    guide: Guide,
+    damping: Array,
+    budget: int,
 ) -> Rule:
-    """Return the rule that the settings name."""
+    """Return the rule that the settings name. `budget` is the cap without max_iter."""
     if settings.is_fixed:
         return Rule()
     if settings.seeks_limit:
         return Tolerance(system, settings, shift, guide)
-    energy = system.survey().mean_energy.sum()
-    slowdown = (1 + damping.sum() / energy if energy else 1) / settings.omega
-    least = 2 * min(system.n2, system.n_rows) * slowdown / settings.block_size
-    return Nearest(system, settings, guide, least)
+    mean_energy = system.survey().mean_energy.sum()
+    slowdown = (1 + damping.sum() / mean_energy if mean_energy else 1) / settings.omega
+    sweep = min(system.n2, system.n_rows) * slowdown / settings.block_size
+    least = 2 * _PATIENCE * sweep
+    if settings.stopping != "discrepancy":
+        return LeastError(system, settings, guide, least)
+    # A cap is used up before the rule is called out of reach, unless it is huge.
+    return Discrepancy(
+        system, settings, max(least, budget) if settings.max_iter else least
+    )

@@ -163,9 +163,11 @@ class ColumnSteps:
     so Z tends to the part of B that A cannot explain, and the row step aims at B - Z.
     That is a row step on the transpose of A with no target, so the same kernel takes
     it. Only the row step is damped: a slow Z would hold back the strong directions too.
+
+    A warm start takes the residual of x for Z, or its first steps would aim at zero.
     """
 
-    def __init__(self, system: PreparedRows, settings: Settings) -> None:
+    def __init__(self, system: PreparedRows, settings: Settings, x: Array) -> None:
         samples, planes = system.samples, system.planes
         check_allocation(
             8.0 * samples.n1 * samples.n2 * planes.count * is_file_backed(samples.A),
@@ -185,10 +187,15 @@ class ColumnSteps:
         self._system.expect(samples.n2)
         rule = settings.selection if isinstance(settings.selection, str) else "cyclic"
         rng = generator(settings.random_state, "columns")
-        self._sequence = RowSequence(self._system, rule, rng)
+        before = settings.progress or {}
+        self.sequence = RowSequence(self._system, rule, rng, before.get("columns"))
         B = system.target_rows(everything)
         self._z = planes.zeros(samples.n4, samples.n1)
         self._z[...] = (B.planes[B.at] * self._root).T
+        if before:
+            weighted = np.zeros(self._z.T.shape)
+            system.evaluate(x, with_gradient=False, residuals=weighted)
+            self._z[...] = divide(weighted, self._root, self._root > 0).T
         self._target_rows = system.target_rows
 
     def strip(self, rows: Array, n_steps: int) -> Rows:
@@ -201,7 +208,7 @@ class ColumnSteps:
 
     def _walk(self, rows: Array) -> Array:
         """Take a column step for each line of `rows`, and return Z at those rows."""
-        A, norms = self._system.operator_rows(self._sequence.take(len(rows)))
+        A, norms = self._system.operator_rows(self.sequence.take(len(rows)))
         steps, path = np.arange(len(rows)), np.empty((len(rows), *self._z.shape))
         gain, record = divide(1.0, norms, norms > 0), Record(None, steps, path)
         run_kernel(self._system, A, NO_TARGETS, gain, 0.0 * steps, self._z, record)

@@ -148,6 +148,13 @@ class PreparedRows:
                 pull,
             )
 
+    def adjoint_times(self, values: Array) -> Array:
+        """Return A* values as an iterate, for values (rows, planes, targets)."""
+        out = self.planes.zeros(values.shape[2], self.n2)
+        for rows, _, _, pull in self._products(out[:0]):
+            pull(values[rows].swapaxes(0, 1), out)
+        return out
+
     def evaluate(
         self, x: Array, with_gradient: bool = True, residuals: Array | None = None
     ) -> tuple[Array, Array]:

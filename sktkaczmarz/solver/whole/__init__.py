@@ -9,11 +9,13 @@ from ._factor import Factor, merge
 from ._log import Log
 from ._plan import Plan, channel_scale_ratio, useful_row_steps
 from ._run import Watch, fit_whole
+from ._settle import MOST_PRODUCTS
 from ._shift import Shift, diagonal_shift
 
 __all__ = [
     "KEPT_FACTOR",
     "LARGEST_FACTOR",
+    "MOST_PRODUCTS",
     "Answer",
     "Factor",
     "Log",

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._common import Array, Threads, Transform
-from .._goals import solved_squares, tolerance_complaint
+from .._goals import cap_complaint, solved_squares, tolerance_complaint
 from .._settings import Settings, check_coef
 from ..sources import Products
 from ._ambiguity import weights_notes
@@ -78,15 +78,18 @@ def _limit_by_products(
 ) -> Answer:
     survey = partial(strength_range, system, system.transform, settings)
     shift = diagonal_shift(settings, system.transform, survey)
+    solve = partial(solve_normal, system, shift.values, max_iter=settings.max_iter)
     if settings.is_penalised:
-        x, end = solve_normal(system, shift.values, settings.tol, log, start)
+        x, end = solve(settings.tol, log, start)
         reason, complaint = end.replace("least_squares", "tol"), None
     else:
         # The equations must hold well beyond tol before tol is called out of reach.
-        x, reason = solve_normal(system, shift.values, 1e-12, log, start, goal)
+        x, reason = solve(1e-12, log, start, goal)
         missed = system.transform.parseval @ system.squared_residual(x - start)
         complaint = tolerance_complaint(missed, goal, settings.tol)
-    if reason == "max_iter":
+    if reason == "max_iter" and settings.max_iter is not None:
+        complaint = cap_complaint(settings.max_iter)
+    elif reason == "max_iter":
         complaint = (
             f"tol={settings.tol:g} was not reached in {MOST_PASSES:,} products with X, "
             "because the system is very ill-conditioned. Raise alpha or tol, or use "
@@ -141,5 +144,8 @@ def free_answer(
     if held_out is not None:
         plan = to_validation(plan, held_out)
         reason = reason if reason == "max_iter" else "validation"
+    if settings.max_iter is not None and plan.stops.max() > settings.max_iter:
+        plan = plan._replace(stops=np.minimum(plan.stops, settings.max_iter))
+        reason, complaint = "max_iter", cap_complaint(settings.max_iter)
     notes = weights_notes(plan) if reason == "gcv" else []
     return Answer(plan.answer(), reason, _present(complaint), plan, tuple(notes))

@@ -12,8 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Array, Threads, Transform, energy, generator
-from .._goals import discrepancy_complaint, noise_squares, solved_squares
+from ..._common import Array, Threads, Transform, generator
+from .._goals import (
+    cap_complaint,
+    discrepancy_complaint,
+    noise_residual,
+    solved_squares,
+)
 from .._settings import Settings, check_bounds, check_coef
 from ._answer import Answer, System, free_answer
 from ._conjugate import MOST_PASSES
@@ -110,9 +115,8 @@ def _search(
         if log.step(residual, x) or np.all(squares <= goal):
             return Answer(x, "tol", [])
         if name == "discrepancy":
-            expected = float(
-                np.sqrt(noise_squares(system, transform, level, energy(x), len(goal)))
-            )
+            weight = system.tally.free_weight(system.n2, bool(system.means))
+            expected = noise_residual(weight, transform, level, x)
             if residual <= expected:
                 return Answer(x, name, [])
             complaint = discrepancy_complaint(residual, expected)
@@ -125,7 +129,11 @@ def _search(
         if is_record.any():
             record, last_gain = np.where(is_record, score, record), k
         residuals.append(residual)
-        if k == _MOST_STEPS or (k > least and _has_settled(residuals, last_gain, name)):
+        if k > least and _has_settled(residuals, last_gain, name):
+            break
+        if k == settings.max_iter:
+            return Answer(best, "max_iter", [cap_complaint(k)])
+        if k == _MOST_STEPS and settings.max_iter is None:
             break
     if k == _MOST_STEPS and scores[k // 2] - scores[k] > _UNFINISHED:
         return Answer(best, "max_iter", [_STILL_IMPROVING])
@@ -138,15 +146,18 @@ def _minimise(
     penalty: Array,
     bounds: Bounds,
     start: Array,
-    tol: float,
+    settings: Settings,
     log: Log,
     reason: str,
 ) -> Answer:
+    limit = settings.max_iter or MOST_PASSES
     x, is_reached = bounded_minimiser(
-        system, transform, penalty, bounds, start, tol, log
+        system, transform, penalty, bounds, start, settings.tol, limit, log
     )
     if is_reached:
         return Answer(x, reason, [])
+    if settings.max_iter is not None:
+        return Answer(x, "max_iter", [cap_complaint(limit)])
     complaint = (
         f"The minimiser within bounds was not reached in {MOST_PASSES:,} steps, "
         "because the system is very ill-conditioned. Raise alpha or tol."
@@ -181,9 +192,7 @@ def find_answer(
         start = check_coef(settings.init, "init", shape, transform)
     if settings.seeks_limit:
         alpha = transform.per_frequency(settings.alpha, "alpha")[:, None, None]
-        return _minimise(
-            system, transform, alpha, bounds, start, settings.tol, log, "tol"
-        )
+        return _minimise(system, transform, alpha, bounds, start, settings, log, "tol")
     unbounded = replace(settings, bounds=None)
     free = free_answer(system, transform, unbounded, Log(transform), held_out, threads)
     coef, plan = transform.from_slices(free.x), free.plan
@@ -196,8 +205,10 @@ def find_answer(
         penalty = plan.penalties()[:, None] * units[:, None] ** 2
         reason = "gcv" if free.reason in ("tol", "max_iter") else free.reason
         answer = _minimise(
-            system, transform, penalty, bounds, coef, settings.tol, log, reason
+            system, transform, penalty, bounds, coef, settings, log, reason
         )
+        if settings.max_iter is not None and free.reason == "max_iter":
+            answer = answer._replace(reason=free.reason, complaints=free.complaints)
         return answer._replace(notes=free.notes)
     largest = 1.05 * plan.modes.spectrum.strength.max()
     steps = _steps(system, transform, bounds, start, largest, settings.probe_seed)

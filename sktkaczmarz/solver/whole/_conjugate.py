@@ -33,6 +33,7 @@ def solve_normal(
     log: Log,
     start: Array | float = 0.0,
     goal: Array | float = -1.0,
+    max_iter: int | None = None,
 ) -> tuple[Array, str]:
     """Solve (A* A + shift) x = A* B. Return start + x, and what ended the steps.
 
@@ -46,7 +47,8 @@ def solve_normal(
     progress = -_inner(direction, gradient)
     wanted, stiffest, sizes = tol**2 * progress, 0.0, squares.max(axis=0)
     shift, product = shift[:, None], np.zeros_like(missed)
-    for _ in range(MOST_PASSES):
+    limit = max_iter or MOST_PASSES
+    for step in range(limit + 1):
         residual = float(np.sqrt(parseval @ squares.sum(axis=1)))
         if log.step(residual, start + x):
             return start + x, "callback"
@@ -64,6 +66,8 @@ def solve_normal(
         is_active &= progress > system.precision**2 * stiffest * sizes
         if not is_active.any():
             return start + x, "least_squares"
+        if step == limit:
+            break
         length = divide(progress, curvature, is_active & (curvature > 0))[:, None]
         x = x + length * direction
         missed += length * product

@@ -8,7 +8,6 @@ import scipy.optimize
 from ..._common import Array, Transform, energy
 from ..sources import Products
 from ._channels import describe_channels
-from ._conjugate import MOST_PASSES
 from ._factor import Factor
 from ._log import Log
 
@@ -78,6 +77,7 @@ def _descend(
     bounds: tuple[Array, Array],
     coef: Array,
     tol: float,
+    limit: int,
     log: Log,
 ) -> tuple[Array, bool]:
     """Run L-BFGS-B on the change of `coef`. Tell whether it was at the minimum before.
@@ -106,7 +106,7 @@ def _descend(
             raise StopIteration
 
     options = {
-        "maxiter": MOST_PASSES - log.n_iter,
+        "maxiter": limit - log.n_iter,
         "ftol": 0,
         "gtol": tol / len(slope) ** 0.5,
     }
@@ -129,6 +129,7 @@ def bounded_minimiser(
     bounds: tuple[Array, Array],
     start: Array,
     tol: float,
+    limit: int,
     log: Log,
 ) -> tuple[Array, bool]:
     """Return the minimiser as slices, and whether it was reached from the `start`.
@@ -150,8 +151,10 @@ def bounded_minimiser(
         return x, True
     # The error in x is the gradient times the condition number, so aim well below tol.
     tol, is_reached = max(1e-3 * tol, system.round_off), False
-    while not (is_reached or log.was_stopped or log.n_iter >= MOST_PASSES):
+    while not (is_reached or log.was_stopped or log.n_iter >= limit):
         before = log.n_iter
-        coef, is_reached = _descend(system, transform, penalty, bounds, coef, tol, log)
+        coef, is_reached = _descend(
+            system, transform, penalty, bounds, coef, tol, limit, log
+        )
         is_reached |= log.n_iter == before
     return transform.to_slices(coef), is_reached

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import Array, energy
+from ..._common import Array
 from .._goals import (
     DISCREPANCY_SLACK,
     discrepancy_complaint,
-    noise_squares,
+    noise_residual,
     tolerance_complaint,
 )
 from ._path import at_steps
@@ -42,9 +42,10 @@ def to_tolerance(plan: Plan, goal: Array, tol: float) -> Outcome:
 def _noise_residuals(plan: Plan, tables: Array, level: Any) -> Iterator[float]:
     """Yield the residual that the noise alone would cause, at each table of steps."""
     system, transform = plan.modes.system, plan.modes.transform
-    zeros = np.zeros(tables.shape[:2])
-    for size in map(energy, plan.iterates(tables)) if level[0] else zeros:
-        yield np.sqrt(noise_squares(system, transform, level, size, tables.shape[2]))
+    weight = system.tally.free_weight(system.n2, bool(system.means))
+    # Without noise in A, the coefficients do not matter and need not be formed.
+    for x in plan.iterates(tables) if level[0] else np.zeros(tables[:, :, None].shape):
+        yield noise_residual(weight, transform, level, x)
 
 
 def to_discrepancy(plan: Plan, noise_level: tuple[float, float]) -> Outcome:

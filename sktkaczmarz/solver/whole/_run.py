@@ -89,7 +89,7 @@ def fit_whole(
     threads: Threads | None = None,
 ) -> Fit:
     """Find the answer, and gather the results."""
-    with progress_bar(settings, None) as bar:
+    with progress_bar(settings, "spectral", None) as bar:
         log = _new_log(system, transform, settings, observer, watch, bar)
         answer = find_answer(system, transform, settings, log, watch.held_out, threads)
         if answer.plan is not None and log.is_watched and not log.n_shown:

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from ..._common import Array, divide, energy, generator
+from .._goals import cap_complaint
 from .._settings import Settings
 from ..sources import Products
 from ._bidiagonal import bidiagonalise, draw_probes
@@ -17,7 +18,7 @@ from ._projection import Projection
 from ._rules import Outcome
 
 # Each look decomposes matrices of this size at most.
-_MOST_STEPS = 1000
+MOST_PRODUCTS = 1000
 # The steps grow by this factor from one look to the next.
 _GROWTH = 1.25
 # The answer has settled once it moves by less than both these shares, of its norm and
@@ -52,14 +53,15 @@ def _projections(
     def basis() -> Iterator[Array]:
         return iter(kept) if kept else (step.vectors for step in run())
 
-    for k, step in enumerate(islice(run(), _MOST_STEPS), 1):
+    limit = min(settings.max_iter or MOST_PRODUCTS, MOST_PRODUCTS)
+    for k, step in enumerate(islice(run(), limit), 1):
         alphas.append(step.alpha)
         betas.append(step.beta)
         kept.append(step.vectors)
         if k * step.vectors.nbytes > system.spare_bytes:
             kept.clear()
         log.advance()
-        if k in (look, _MOST_STEPS):
+        if k in (look, limit):
             look = int(_GROWTH * k) + 1
             entries = np.stack(alphas, axis=2), np.stack(betas, axis=2)
             yield Projection(system, probes, *entries, basis, scale, floor)
@@ -114,12 +116,14 @@ def _settle(
         ):
             return outcome
         before = modes
+    if modes.n_steps == settings.max_iter:
+        return Outcome(plan, "max_iter", cap_complaint(settings.max_iter))
     return outcome._replace(
         reason="max_iter",
-        complaint=f"The fit was still changing after {_MOST_STEPS:,} products with X, "
-        "because the system is very ill-conditioned and has little noise. The weakest "
-        "directions are missing from the result. Standardise the channels, or set "
-        "alpha.",
+        complaint=f"The fit was still changing after {MOST_PRODUCTS:,} products with "
+        "X, because the system is very ill-conditioned and has little noise. The "
+        "weakest directions are missing from the result. Standardise the channels, or "
+        "set alpha.",
     )
 
 
