@@ -1,6 +1,7 @@
 """Errors of a solution, and scorers that report them to scikit-learn searches."""
 
 from ._equivalent import final_regressor as final_regressor
+from ._equivalent import warn_of_transformed_truth as warn_of_transformed_truth
 from ._errors import ls_error, psnr, relative_error, residual, true_error
 from ._scorers import make_scorers, tensor_scorer
 

@@ -1,5 +1,6 @@
 """The coefficient tensor that a fitted estimator or pipeline amounts to."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,25 @@ def _unwrap(estimator: Any, through: set[str], kinds: Any) -> Any:
 def final_regressor(estimator: Any, kinds: Any = TensorKaczmarzRegressor) -> Any:
     """Return the fitted regressor inside pipelines, searches and target transforms."""
     return _unwrap(estimator, {"best_estimator_", "regressor_"}, kinds)
+
+
+def warn_of_transformed_truth(estimator: Any) -> None:
+    """Warn if a history compares coef_true with coefficients for transformed data."""
+    model = getattr(estimator, "best_estimator_", estimator)
+    regressor = final_regressor(model)
+    if regressor is None or regressor is model or regressor.coef_true is None:
+        return
+    if isinstance(model, Pipeline) and model[-1] is regressor:
+        earlier = [step for _, step in model.steps[:-1]]
+        if all(step in (None, "passthrough") for step in earlier):
+            return
+    warnings.warn(
+        "true_error in history_ compares coef_true with the coefficients for the "
+        "transformed data, which is all that the regressor sees in this pipeline. "
+        "Unless coef_true is in those units, leave it out of the regressor, and read "
+        "the true error from the neg_true_error scorer of make_scorers.",
+        stacklevel=3,
+    )
 
 
 def prediction_layouts(estimator: Any) -> tuple[Layout, Layout] | None:

@@ -20,7 +20,12 @@ from .._inputs import (
     read_y,
 )
 from ..solver import least_squares_reference
-from ._equivalent import equivalent_coef, final_regressor, prediction_layouts
+from ._equivalent import (
+    equivalent_coef,
+    final_regressor,
+    prediction_layouts,
+    warn_of_transformed_truth,
+)
 from ._errors import distance
 from ._routing import Scorer, WeightedScorer
 
@@ -107,7 +112,10 @@ class _System:
     ) -> float:
         assert self._coef_true is not None
         names = "the estimator's coefficients", "coef_true"
-        return -distance(self._coef(estimator, X)[0], self._coef_true, names)
+        coef, regressor = self._coef(estimator, X)
+        if np.array_equal(np.asarray(regressor.coef_true), self._coef_true):
+            warn_of_transformed_truth(estimator)
+        return -distance(coef, self._coef_true, names)
 
     def neg_ls_error(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
         coef, regressor = self._coef(estimator, X)

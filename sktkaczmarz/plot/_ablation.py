@@ -1,22 +1,26 @@
-"""A heat map of a score over two parameters."""
+"""A score over one or two parameters of a search."""
 
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ._style import axes, label_of
+from .._common import Array
+from ..model_selection import parameter_label
+from ._style import COLOURS, axes, is_seed, label_of, text_of
 
 
 class AblationDisplay:
-    """A score over two parameters, with the best cell outlined and darker better.
+    """A score over two parameters as a heat map, or over one as a curve.
+
+    The best value is outlined. In the heat map, darker is better.
 
     Parameters
     ----------
-    table : DataFrame
+    table : DataFrame or Series
         One value for each pair, with a parameter on each axis, as from ``pivot_table``.
+        A Series holds one value for each setting of a single parameter.
     label : str, default="error"
         What the values are.
     lower_is_better : bool, default=True
@@ -28,8 +32,10 @@ class AblationDisplay:
         The axes drawn on.
     figure_ : matplotlib Figure
         Their figure.
-    im_ : matplotlib AxesImage
-        The heat map.
+    im_ : matplotlib AxesImage or None
+        The heat map, for two parameters.
+    line_ : matplotlib Line2D or None
+        The curve, for one parameter.
 
     Examples
     --------
@@ -42,7 +48,11 @@ class AblationDisplay:
     """
 
     def __init__(
-        self, table: pd.DataFrame, *, label: str = "error", lower_is_better: bool = True
+        self,
+        table: pd.DataFrame | pd.Series,
+        *,
+        label: str = "error",
+        lower_is_better: bool = True,
     ) -> None:
         self.table = table
         self.label = label
@@ -53,21 +63,24 @@ class AblationDisplay:
         cls,
         estimator: Any,
         *,
-        x: str = "lambda_scale",
-        y: str = "omega",
+        x: str | None = None,
+        y: str | None = None,
         score: str | None = None,
         ax: Any = None,
     ) -> Self:
         """Draw the mean test scores of a fitted ``GridSearchCV``.
 
-        Each cell shows the best score over any other parameters of the search.
+        Scores are averaged over ``random_state`` if that is in the grid. Each cell then
+        shows the best score over any other parameters of the search.
 
         Parameters
         ----------
         estimator : GridSearchCV
             A fitted search.
-        x, y : str, default="lambda_scale", "omega"
-            Parameters for the axes. A pipeline's prefix may be left out.
+        x, y : str, optional
+            Parameters for the axes. A pipeline's prefix may be left out. By default
+            they are "lambda_scale" and "omega" if the search has those, and otherwise
+            the one or two parameters that it varies.
         score : str, optional
             A scorer's name, by default the one used to refit, or else the first.
             Scores named ``neg_*`` are drawn as positive errors.
@@ -94,12 +107,7 @@ class AblationDisplay:
         score = score or (estimator.refit if estimator.refit in scores else scores[0])
         if score not in scores:
             raise ValueError(f"score must be one of {scores}, got {score!r}.")
-        runs = pd.DataFrame(
-            {name: _parameter(results["params"], name) for name in (y, x)}
-        )
-        table = runs.assign(score=results[f"mean_test_{score}"]).pivot_table(
-            "score", y, x, "max", dropna=False, observed=False
-        )
+        table = _best_scores(results["params"], results[f"mean_test_{score}"], x, y)
         name = estimator.scoring if isinstance(estimator.scoring, str) else score
         is_error = name.startswith("neg_")
         label = label_of(name.removeprefix("neg_"))
@@ -108,7 +116,7 @@ class AblationDisplay:
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw the heat map.
+        """Draw the heat map or the curve.
 
         Parameters
         ----------
@@ -125,9 +133,26 @@ class AblationDisplay:
             raise ValueError(
                 "Every score is NaN. Search with error_score='raise' to see why."
             )
-        self.ax_ = ax = axes(ax)
-        self.figure_ = ax.figure
-        is_wide = np.nanmax(values) > 5 * np.nanmin(values) > 0
+        self.ax_ = axes(ax)
+        self.figure_ = self.ax_.figure
+        self.im_: Any = None
+        self.line_: Any = None
+        is_wide = bool(np.nanmax(values) > 5 * np.nanmin(values) > 0)
+        best = int((np.nanargmin if self.lower_is_better else np.nanargmax)(values))
+        draw = self._draw_curve if values.ndim == 1 else self._draw_map
+        draw(self.ax_, values, best, is_wide)
+        return self
+
+    def _draw_curve(self, ax: Any, values: Array, best: int, is_wide: bool) -> None:
+        (self.line_,) = ax.plot(values, "o-", color=COLOURS[0])
+        ax.plot(
+            best, values[best], "o", color=COLOURS[1], markersize=14, fillstyle="none"
+        )
+        _label_axis(ax.xaxis, self.table.index)
+        ax.set(ylabel=self.label, yscale="log" if is_wide else "linear")
+        ax.grid(alpha=0.25)
+
+    def _draw_map(self, ax: Any, values: Array, best: int, is_wide: bool) -> None:
         self.im_ = ax.imshow(
             values,
             cmap="cividis" if self.lower_is_better else "cividis_r",
@@ -145,38 +170,73 @@ class AblationDisplay:
                 va="center",
                 color="white" if is_dark else "black",
             )
-        best = (np.nanargmin if self.lower_is_better else np.nanargmax)(values)
         row, column = np.unravel_index(best, values.shape)
         corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) * 0.47
         ax.plot(column + corners[0], row + corners[1], color="white", linewidth=2)
-        for axis, index in (
-            (ax.xaxis, self.table.columns),
-            (ax.yaxis, self.table.index),
-        ):
-            axis.set_ticks(range(len(index)), [_tick(value) for value in index])
-            axis.set_label_text(index.name)
+        _label_axis(ax.xaxis, self.table.columns)
+        _label_axis(ax.yaxis, self.table.index)
         bar = self.figure_.colorbar(self.im_, ax=ax, label=self.label, format="%.3g")
         if is_wide:
             bar.set_ticks(np.geomspace(np.nanmin(values), np.nanmax(values), 5))
             bar.minorticks_off()
-        return self
 
 
-def _tick(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, Real) else str(value)
+def _label_axis(axis: Any, index: pd.Index) -> None:
+    axis.set_ticks(range(len(index)), [text_of(value) for value in index])
+    axis.set_label_text(index.name)
 
 
-def _parameter(candidates: list[dict[str, Any]], name: str) -> pd.Categorical:
+def _parameter(candidates: list[dict[str, Any]], key: str) -> pd.Categorical:
     """Return one parameter of each candidate, with numbers in order and words last."""
-    keys = {key for candidate in candidates for key in candidate}
-    matches = [key for key in keys if key == name or key.endswith(f"__{name}")]
-    if len(matches) != 1:
-        raise ValueError(
-            f"{name!r} does not name one parameter of the search, which has "
-            f"{sorted(keys)}. Choose the axes with x and y."
-        )
-    values = [candidate.get(matches[0], "default") for candidate in candidates]
-    values = [value if isinstance(value, Real) else str(value) for value in values]
+    values = [parameter_label(c.get(key, "default")) for c in candidates]
     return pd.Categorical(
         values, sorted(set(values), key=lambda v: (isinstance(v, str), v))
     )
+
+
+def _matches(keys: Any, name: str) -> list[str]:
+    return [key for key in keys if key == name or key.endswith(f"__{name}")]
+
+
+def _axes_of(runs: pd.DataFrame, x: str | None, y: str | None) -> dict[str, str]:
+    """Return the parameter of the x axis and of any y axis, each with its label."""
+    chosen = {}
+    for axis, name in (("x", x), ("y", y)):
+        if name is not None and len(found := _matches(runs, name)) != 1:
+            raise ValueError(
+                f"{name!r} does not name one parameter of the search, which has "
+                f"{sorted(runs)}. Choose the axes with x and y."
+            )
+        if name is not None:
+            chosen[axis] = found[0], name
+    for axis, name in (("x", "lambda_scale"), ("y", "omega")):
+        found = _matches(set(runs) - {key for key, _ in chosen.values()}, name)
+        if axis not in chosen and len(found) == 1:
+            chosen[axis] = found[0], name
+    taken = {key for key, _ in chosen.values()}
+    left = [key for key in runs if key not in taken and runs[key].nunique() > 1]
+    left = [key for key in left if not is_seed(key)] or ([] if chosen else left)
+    free = [axis for axis in "xy" if axis not in chosen]
+    if free and (len(left) > len(free) or not (left or chosen)):
+        raise ValueError(
+            f"The search varies {len(left) + len(chosen)} of its parameters "
+            f"{sorted(runs)}, and the display draws one or two. Choose the axes with x "
+            "and y."
+        )
+    for axis, key in zip(free, left, strict=False):
+        chosen[axis] = key, key
+    return dict(chosen[axis] for axis in sorted(chosen))
+
+
+def _best_scores(
+    candidates: list[dict[str, Any]], scores: Array, x: str | None, y: str | None
+) -> pd.DataFrame | pd.Series:
+    """Return the mean over seeds, at its best over the parameters not on an axis."""
+    keys = dict.fromkeys(key for candidate in candidates for key in candidate)
+    runs = pd.DataFrame({key: _parameter(candidates, key) for key in keys})
+    labels = _axes_of(runs, x, y)
+    settings = [runs[key] for key in runs if key in labels or not is_seed(key)]
+    means = pd.Series(scores).groupby(settings, observed=True).mean()
+    best = means.groupby(list(labels), observed=False).max()
+    best = best.rename_axis(list(labels.values()))
+    return best if len(labels) == 1 else best.unstack(0)

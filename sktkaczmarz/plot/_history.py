@@ -1,7 +1,7 @@
 """Curves of errors over steps."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle, product
+from itertools import cycle
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +9,63 @@ import pandas as pd
 
 from .._convolution import ConvolutionRegressor
 from .._estimator import TensorKaczmarzRegressor
-from ._style import COLOURS, DASHES, axes, fitted_regressor, label_of
+from ..metrics import warn_of_transformed_truth
+from ._style import (
+    COLOURS,
+    DASHES,
+    axes,
+    colours,
+    fitted_regressor,
+    is_seed,
+    label_of,
+    text_of,
+)
 
 _METRICS = ("true_error", "residual", "ls_error")
+# A legend with more entries than this would hide curves, and stands beside the axes.
+_MOST_INSIDE = 6
+
+
+def _swept(table: pd.DataFrame) -> list[str]:
+    """Return the parameters that tell a search's curves apart, most varied first."""
+    others = {"candidate", "iteration", *_METRICS}
+    counts = {
+        name: table[name].nunique()
+        for name in table
+        if name not in others and not is_seed(name)
+    }
+    return sorted(
+        (name for name in counts if counts[name] > 1), key=lambda n: -counts[n]
+    )
+
+
+def _trials(group: pd.DataFrame, metric: str) -> pd.Series:
+    """Return the values of all trials by step.
+
+    A search's fits may record other steps, or stop sooner. A fit that has stopped keeps
+    its last value, so that the mean does not jump there.
+    """
+    if "candidate" not in group:
+        return group.set_index("iteration")[metric]
+    runs = group.pivot(index="iteration", columns="candidate", values=metric)
+    return runs.interpolate("index").stack().droplevel("candidate")
+
+
+def _styles(keys: list[tuple[Any, ...]]) -> list[tuple[Any, str]]:
+    """Return a colour and a dash for each curve: one for each of two parameters."""
+    levels = [list(dict.fromkeys(values)) for values in zip(*keys, strict=True)]
+    if len(levels) == 2 and len(levels[1]) <= len(DASHES):
+        palette = colours(len(levels[0]))
+        return [
+            (palette[levels[0].index(a)], DASHES[levels[1].index(b)]) for a, b in keys
+        ]
+    return list(zip(colours(len(keys)), cycle(DASHES)))
+
+
+def _words(name: str, value: Any, is_search: bool) -> str:
+    if isinstance(value, str) and not is_search:
+        return value
+    return f"{name.rpartition('__')[2]} = {text_of(value)}"
 
 
 class HistoryDisplay:
@@ -20,7 +74,9 @@ class HistoryDisplay:
     Parameters
     ----------
     history : DataFrame
-        A fitted ``history_``, or a table from :mod:`sktkaczmarz.experiments`.
+        A fitted ``history_``, or a table from :mod:`sktkaczmarz.experiments` or from
+        :func:`~sktkaczmarz.model_selection.search_history`. Each candidate of a search
+        gets a curve, and those that differ only in ``random_state`` count as trials.
 
     Attributes
     ----------
@@ -61,11 +117,10 @@ class HistoryDisplay:
         HistoryDisplay
             The display.
         """
-        return cls(
-            fitted_regressor(
-                estimator, TensorKaczmarzRegressor, ConvolutionRegressor
-            ).history_
-        ).plot(ax=ax, **options)
+        kinds = TensorKaczmarzRegressor, ConvolutionRegressor
+        history = fitted_regressor(estimator, *kinds).history_
+        warn_of_transformed_truth(estimator)
+        return cls(history).plot(ax=ax, **options)
 
     def plot(
         self,
@@ -82,10 +137,11 @@ class HistoryDisplay:
         ax : matplotlib Axes, optional
             Where to draw.
         metrics : str or sequence of str, optional
-            Columns to draw, by default all errors present.
+            Columns to draw, by default all errors present. For a search, the default
+            is the true error if there is one, and else the residual.
         by : str, optional
             A column whose values get curves of their own, by default "method" or
-            "delta" if there is one.
+            "delta" if there is one. For a search, the default is all its parameters.
         bounds : dict, optional
             Results from :mod:`sktkaczmarz.theory` by label. The square roots of their
             curves are drawn, and a number is drawn as a level.
@@ -103,32 +159,30 @@ class HistoryDisplay:
                 "The history is empty. Fit with a history_step other than None."
             )
         metrics = [metrics] if isinstance(metrics, str) else metrics
-        metrics = metrics or [name for name in _METRICS if name in table]
-        by = by or next((name for name in ("method", "delta") if name in table), None)
-        if absent := {"iteration", *metrics, by or "iteration"} - set(table):
+        is_search, present = "candidate" in table, [m for m in _METRICS if m in table]
+        metrics = metrics or (present[:1] if is_search else present)
+        labels = [name for name in ("method", "delta") if name in table][:1]
+        labels = [by] if by else _swept(table) if is_search else labels
+        if absent := {"iteration", *metrics, *labels} - set(table):
             raise ValueError(
                 f"The history has no column {sorted(absent)}, only {list(table)}. "
                 "true_error needs coef_true, and ls_error needs track_ls_error=True."
             )
+        is_own_figure = ax is None
         self.ax_ = ax = axes(ax)
         self.figure_, self.lines_ = ax.figure, []
-        groups = list(table.groupby(by, sort=False)) if by else [(None, table)]
-        for (g, (value, group)), (m, metric) in product(
-            enumerate(groups), enumerate(metrics)
-        ):
-            words = (
-                []
-                if by is None
-                else [value if isinstance(value, str) else f"{by} = {value:g}"]
-            )
-            words += [label_of(metric)] * (len(metrics) > 1 or by is None)
-            colour = COLOURS[(g if len(groups) > 1 else m) % len(COLOURS)]
-            self._draw(
-                group.groupby("iteration")[metric],
-                ", ".join(words),
-                colour,
-                DASHES[(m if len(metrics) > 1 else g) % 4],
-            )
+        groups = list(table.groupby(labels, sort=False)) if labels else [((), table)]
+        styles = _styles([key for key, _ in groups])
+        for (key, group), (colour, dash) in zip(groups, styles, strict=True):
+            names = [_words(*pair, is_search) for pair in zip(labels, key, strict=True)]
+            for m, metric in enumerate(metrics):
+                is_named = len(metrics) > 1 or not labels
+                self._draw(
+                    _trials(group, metric).groupby("iteration"),
+                    ", ".join([*names, label_of(metric)] if is_named else names),
+                    colour if len(groups) > 1 else COLOURS[m % len(COLOURS)],
+                    DASHES[m % len(DASHES)] if len(metrics) > 1 else dash,
+                )
         steps = np.unique(table["iteration"])
         for (label, bound), dash in zip((bounds or {}).items(), cycle(DASHES[::-1])):
             level = (
@@ -141,10 +195,15 @@ class HistoryDisplay:
         is_positive = (table[list(metrics)] > 0).any(axis=None)
         ax.set(xlabel="steps", ylabel=ylabel, yscale="log" if is_positive else "linear")
         ax.grid(alpha=0.25)
-        ax.legend()
+        if len(self.lines_) > _MOST_INSIDE:
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+            if is_own_figure:
+                ax.figure.set_figwidth(1.4 * ax.figure.get_figwidth())
+        else:
+            ax.legend()
         return self
 
-    def _draw(self, values: Any, label: str, colour: str, dash: str) -> None:
+    def _draw(self, values: Any, label: str, colour: Any, dash: str) -> None:
         mean = values.mean()
         self.lines_ += self.ax_.plot(mean.index, mean, dash, color=colour, label=label)
         if values.size().max() > 1:

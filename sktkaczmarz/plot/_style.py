@@ -1,5 +1,6 @@
 """What the displays share."""
 
+from numbers import Real
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
@@ -15,6 +16,26 @@ _LABELS = {"ls_error": "least-squares error"}
 def label_of(column: str) -> str:
     """Return a column's name as words."""
     return _LABELS.get(column, column.replace("_", " "))
+
+
+def text_of(value: Any) -> str:
+    """Return a parameter's value as a short text."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return f"{value:g}" if is_number else str(value)
+
+
+def is_seed(parameter: str) -> bool:
+    """Tell whether a search's parameter only repeats a candidate with another seed."""
+    return parameter.rpartition("__")[2] == "random_state"
+
+
+def colours(count: int) -> list[Any]:
+    """Return that many distinct colours."""
+    from matplotlib import colormaps
+
+    if count <= len(COLOURS):
+        return list(COLOURS[:count])
+    return [colormaps["viridis"](0.9 * place / (count - 1)) for place in range(count)]
 
 
 def axes(ax: Any) -> Any:

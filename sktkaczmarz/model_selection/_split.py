@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from ._common import Array
-
-__all__ = ["WholeSystemSplit"]
+from .._common import Array
 
 
 class WholeSystemSplit(BaseCrossValidator):

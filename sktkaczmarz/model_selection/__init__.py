@@ -1,0 +1,7 @@
+"""For searches: a splitter for one whole system, and the candidates' histories."""
+
+from ._candidates import parameter_label as parameter_label
+from ._candidates import search_history
+from ._split import WholeSystemSplit
+
+__all__ = ["WholeSystemSplit", "search_history"]

@@ -1,0 +1,121 @@
+"""The histories of all candidates of a search, as one table."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import FitFailedWarning
+from sklearn.model_selection import ParameterGrid
+from sklearn.pipeline import Pipeline
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._estimator import TensorKaczmarzRegressor
+from ..metrics import final_regressor, warn_of_transformed_truth
+
+
+def parameter_label(value: Any) -> Any:
+    """Return a parameter's value as a number or a string, by which rows can group."""
+    if isinstance(value, Real | str):
+        return value
+    return str(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+def _candidates(search: Any) -> list[dict[str, Any]]:
+    if hasattr(search, "cv_results_"):
+        return search.cv_results_["params"]
+    if hasattr(search, "param_grid"):
+        return list(ParameterGrid(search.param_grid))
+    raise ValueError(
+        "search must be a GridSearchCV, or another search that has been fitted, got "
+        f"{type(search).__name__}."
+    )
+
+
+def _history(model: Any, X: Any, y: Any, may_fail: bool) -> pd.DataFrame | Exception:
+    """Fit one candidate, and return its history or what made it fail."""
+    last = model[-1] if isinstance(model, Pipeline) else model
+    if isinstance(last, TensorKaczmarzRegressor) and last.history_step is None:
+        last.set_params(history_step="auto")
+    try:
+        model.fit(X, y)
+    except Exception as error:
+        if may_fail:
+            return error
+        raise
+    if (regressor := final_regressor(model)) is None:
+        raise ValueError(
+            "The estimator of search must be a TensorKaczmarzRegressor, or a pipeline "
+            f"that ends in one, got {type(last).__name__}."
+        )
+    warn_of_transformed_truth(model)
+    return regressor.history_.reset_index()
+
+
+def search_history(search: Any, X: Any, y: Any) -> pd.DataFrame:
+    """Return the history of every candidate of a search, as one tidy table.
+
+    A search keeps only its best estimator, so each candidate is fitted again, on all of
+    `X` and `y`. Under :class:`WholeSystemSplit` and an integer ``random_state``, these
+    are the fits that the search scored.
+
+    Parameters
+    ----------
+    search : GridSearchCV or RandomizedSearchCV
+        A search over a :class:`~sktkaczmarz.TensorKaczmarzRegressor`, or over a
+        pipeline that ends in one. A grid search need not be fitted. Its ``n_jobs`` and
+        ``error_score`` apply: a candidate that fails is left out with a warning.
+    X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+        The samples.
+    y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
+        Their targets.
+
+    Returns
+    -------
+    DataFrame
+        One row for each recorded step of each candidate. The columns are ``candidate``
+        (its row in ``cv_results_``), one for each parameter of the search, and those of
+        ``history_`` with ``iteration`` first. A value that is neither a number nor a
+        string is given as text. :class:`~sktkaczmarz.plot.HistoryDisplay` draws it.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sktkaczmarz import TensorKaczmarzRegressor
+    >>> from sktkaczmarz.datasets import make_tensor_system
+    >>> from sktkaczmarz.model_selection import search_history
+    >>> s = make_tensor_system(noise_level=(0.01, 0.5), random_state=0)
+    >>> model = TensorKaczmarzRegressor(
+    ...     solver="kaczmarz", max_iter=50, coef_true=s.coef_true, random_state=0
+    ... )
+    >>> search = GridSearchCV(model, {"lambda_scale": [0, 3]})
+    >>> history = search_history(search, s.X, s.y)
+    >>> list(history), len(history)
+    (['candidate', 'lambda_scale', 'iteration', 'residual', 'true_error'], 102)
+    """
+    candidates = _candidates(search)
+    names = list(dict.fromkeys(name for candidate in candidates for name in candidate))
+    models = [
+        clone(search.estimator).set_params(**clone(candidate, safe=False))
+        for candidate in candidates
+    ]
+    # In a list of grids, a candidate may leave a parameter as the estimator has it.
+    settings = [model.get_params() for model in models]
+    histories = Parallel(search.n_jobs)(
+        delayed(_history)(model, X, y, search.error_score != "raise")
+        for model in models
+    )
+    if all(isinstance(history, Exception) for history in histories):
+        raise histories[0]
+    tables = []
+    for number, history in enumerate(histories):
+        if isinstance(history, Exception):
+            message = f"The candidate {candidates[number]} is left out: {history}"
+            warnings.warn(message, FitFailedWarning, stacklevel=2)
+            continue
+        labels = {name: parameter_label(settings[number].get(name)) for name in names}
+        table = history.assign(candidate=number, **labels)
+        tables.append(table[["candidate", *names, *history]])
+    return pd.concat(tables, ignore_index=True)
