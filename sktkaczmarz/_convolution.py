@@ -394,9 +394,9 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         return self
 
     def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        if version < 3 and "_tracker" in state:
-            state["_tracker"] = upgrade_tracker(state["_tracker"])
-            state["_clock"] = tuple(upgrade_clock(*state["_clock"]))
+        if version < 4 and "_tracker" in state:
+            state["_tracker"] = upgrade_tracker(state["_tracker"], version)
+            state["_clock"] = tuple(upgrade_clock(state["_clock"], version))
         return {"prior": "auto"} | state
 
     def __sklearn_tags__(self) -> Tags:

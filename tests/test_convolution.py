@@ -318,3 +318,18 @@ def test_a_rate_that_nanoseconds_cannot_hold_and_an_empty_stretch():
     model = ConvolutionRegressor((0, "100ms")).partial_fit(x[:300], Y[:300])
     model.partial_fit(x[:0], Y[:0]).partial_fit(x[300:], Y[300:])
     assert_allclose(model.coef_, ConvolutionRegressor((0, 3)).partial_fit(X, Y).coef_)
+
+
+@pytest.mark.parametrize("at", [0, 15, 40])
+@pytest.mark.parametrize("is_heard", [False, True])
+def test_a_loud_start_does_not_stall_the_tracker(is_heard, at):
+    quiet, noise = oracle.gaussian(2, 3000, 3000)
+    x, taps = quiet.copy(), [1, 0.8, 0.6]
+    x[at : at + 2] = 6000, -3500
+    y = np.convolve(x if is_heard else quiet, taps)[:3000] + 0.02 * noise
+    whole = ConvolutionRegressor((0, 2)).partial_fit(x, y)
+    assert_allclose(whole.coef_.ravel(), taps, atol=0.02)
+    cut = ConvolutionRegressor((0, 2))
+    for part in np.array_split(np.arange(3000), 23):
+        cut = pickle.loads(pickle.dumps(cut.partial_fit(x[part], y[part])))
+    assert_allclose(cut.coef_, whole.coef_, atol=1e-12)

@@ -1,5 +1,8 @@
 """Indexes of recordings: spacing, gaps, trials, and X beside y."""
 
+import datetime
+import pickle
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -32,6 +35,24 @@ REGULAR = {
     "spans": pd.to_timedelta(np.arange(240) / 30, "s"),
     "integers": pd.RangeIndex(5, 725, 3),
     "seconds": pd.Index(np.arange(240) / 30),
+    "30 Hz in ms": pd.to_datetime(np.rint(np.arange(240) * 1000 / 30), unit="ms"),
+    "256 Hz in ms": pd.to_timedelta(np.arange(240) * 1000 // 256, "ms").as_unit("ns"),
+    "rounded seconds": pd.Index(np.round(1.7e9 + np.arange(240) / 29.97, 3)),
+    "whole ms": pd.Index(np.arange(240) * 1000 // 120),
+    "changing offsets": pd.Index(
+        [
+            datetime.datetime.fromisoformat(str(hour))
+            for hour in pd.date_range("2022-03-25", periods=240, freq="h", tz="CET")
+        ]
+    ),
+}
+NAMED = {
+    "trading days": pd.offsets.CustomBusinessDay(holidays=["2022-04-15", "2022-07-04"]),
+    "Sunday to Thursday": pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu"),
+    "office hours": pd.offsets.BusinessHour(start="08:00", end="18:00"),
+    "every other working day": pd.offsets.BusinessDay(2),
+    "half months": pd.offsets.SemiMonthBegin(day_of_month=10),
+    "days and months": pd.DateOffset(months=1, days=10),
 }
 INDEXES = pytest.mark.parametrize("index", REGULAR.values(), ids=REGULAR)
 
@@ -173,3 +194,50 @@ def test_arrow_tables_carry_their_names():
     fitted = model().fit(pa.table({"a": X, "b": NOISE}), pa.table({"y": Y}))
     swapped = fitted.predict(pa.table({"b": NOISE, "a": X}))
     assert_allclose(swapped, fitted.predict(np.column_stack([X, NOISE])))
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+@pytest.mark.parametrize("freq", NAMED.values(), ids=NAMED)
+def test_a_named_frequency_is_remembered_with_its_calendar(freq, zone):
+    index = pd.date_range("2022-01-03 09:00", periods=250, freq=freq, tz=zone)[:240]
+    fitted = pickle.loads(pickle.dumps(model().fit(*labelled(index, slice(60)))))
+    joined = fitted.predict(labelled(index, np.r_[:100, 130:240])[0])
+    assert_allclose(joined, np.r_[fitted.predict(X[:100]), fitted.predict(X[130:])])
+    for row in range(60, 200):  # A list of rows drops the frequency.
+        fitted.partial_fit(*labelled(index, [row] if row % 2 else slice(row, row + 1)))
+    expected = model().fit(X[:60], Y[:60]).partial_fit(X[60:200], Y[60:200])
+    assert_allclose(fitted.coef_, expected.coef_)
+    with pytest.raises(ValueError, match="gap"):
+        fitted.partial_fit(*labelled(index, slice(201, 240)))
+
+
+@pytest.mark.parametrize(
+    ("end", "zone"),
+    [
+        ("2024-09-06", "America/Santiago"),
+        ("2024-03-08 02:30", "America/New_York"),
+        ("2024-11-01 01:30", "America/New_York"),
+    ],
+)
+@pytest.mark.parametrize("freq", ["D", "W-SUN", "h"])
+def test_a_few_rows_before_a_clock_change(freq, end, zone):
+    index = pd.date_range(end=end, periods=12, freq=freq, tz=zone)
+    x, y = (pd.Series(v[:12], index) for v in (X, Y))
+    fitted = ConvolutionRegressor((0, 1), alpha=1).fit(x, y)
+    for n in (1, 5):
+        assert_allclose(fitted.predict(x[-n:]), fitted.predict(X[12 - n : 12]))
+
+
+def test_rounded_labels_keep_their_rate():
+    fitted = model(("0ms", "100ms")).fit(*labelled(REGULAR["30 Hz in ms"]))
+    assert list(fitted.lags_) == [0, 1, 2, 3]
+    for rate in (25, 29.5):
+        other = pd.to_datetime(np.rint(np.arange(240) * 1000 / rate), unit="ms")
+        with pytest.raises(ValueError, match="Resample"):
+            fitted.predict(labelled(other)[0])
+
+
+def test_a_step_that_is_a_little_long_starts_no_trial():
+    index = pd.to_datetime(np.cumsum(60 + 10 * (np.arange(240) % 7 == 3)), unit="m")
+    with pytest.warns(UserWarning, match="read as consecutive"):
+        assert_allclose(model().fit(*labelled(index)).coef_, model().fit(X, Y).coef_)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._spacing import describe
+from ._spacing import Spacing, describe
 
 
-def _in_samples(lag: Any, step: float | None) -> int:
+def _in_samples(lag: Any, step: Spacing | None) -> int:
     if isinstance(lag, Integral) and not isinstance(lag, bool | np.timedelta64):
         return int(lag)
     try:
@@ -34,16 +34,18 @@ def _in_samples(lag: Any, step: float | None) -> int:
             f"lags has the time span {lag!r}, but X has no time index with a fixed "
             "step. Give it one, or give the lags in samples."
         )
-    exact = span / pd.Timedelta(1, "s") * 1e9 / step
-    if abs(exact - (count := round(exact))) > 1e-2 * min(abs(exact), 1):
+    _, size, doubt = step
+    exact = span / pd.Timedelta(1, "s") * 1e9 / size
+    slack = 1e-2 * min(abs(exact), 1) + abs(exact) * doubt / size
+    if abs(exact - (count := round(exact))) > slack:
         raise ValueError(
             f"lags has the time span {lag!r}, which is no multiple of the index's "
-            f"step of {describe(('clock', step))}. Round it to one."
+            f"step of {describe(step)}. Round it to one."
         )
     return count
 
 
-def read_lags(lags: Any, step: float | None) -> tuple[int, int]:
+def read_lags(lags: Any, step: Spacing | None) -> tuple[int, int]:
     """Return the first and the last lag, in samples."""
     if isinstance(lags, str) or not hasattr(lags, "__len__") or len(lags) != 2:
         raise ValueError(

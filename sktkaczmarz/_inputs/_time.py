@@ -12,7 +12,18 @@ import pandas as pd
 
 from .._common import Array
 from ._containers import row_labels
-from ._spacing import Spacing, Times, describe, likeliest_spacings, read_times, steps
+from ._spacing import (
+    Spacing,
+    Times,
+    describe,
+    has_size,
+    likeliest_spacings,
+    read_times,
+    steps,
+)
+
+# A step must be nearer to two steps than to one, or no sample can be missing in it.
+_LEAST_GAP = 1.5
 
 
 class Clock(NamedTuple):
@@ -23,17 +34,22 @@ class Clock(NamedTuple):
     n_since: int = 0
 
     @property
-    def step(self) -> float | None:
-        """Return the step in nanoseconds, if it is fixed."""
-        return next(
-            (s for kind, s in self.spacings if kind in ("clock", "local")), None
-        )
+    def step(self) -> Spacing | None:
+        """Return the spacing in nanoseconds, if it is fixed."""
+        return next((s for s in self.spacings if s[0] in ("clock", "local")), None)
 
 
-def upgrade_clock(step: int | None, first: int | None, last: int | None) -> Clock:
-    """Return a clock of format 2, which held nanoseconds and no time zone."""
-    spacings = (("clock", step), ("local", step)) if step else ()
-    return Clock(spacings, None if last is None else (np.array([last], "M8[ns]"),))
+def upgrade_clock(stored: tuple[Any, ...], version: int) -> Clock:
+    """Return the clock of a pickle of format 2 or 3."""
+    if version == 2:  # It held nanoseconds, and no time zone.
+        step, _, last = stored
+        spacings = (("clock", step), ("local", step)) if step else ()
+        stored = spacings, None if last is None else (np.array([last], "M8[ns]"),), 0
+    spacings, last, n_since = stored
+    renamed = [
+        ("name" if kind == "other" else kind, size, 0.0) for kind, size in spacings
+    ]
+    return Clock(tuple(renamed), last, n_since)
 
 
 def _object(times: Times, message: str) -> None:
@@ -52,8 +68,10 @@ def _split_levels(index: pd.Index | None) -> tuple[pd.Index | None, Array]:
 def _own_spacings(index: pd.Index, times: Times, is_inside: Array) -> list[Spacing]:
     """Return the index's spacings. The frequency of a short one says how it goes on."""
     if getattr(index, "freq", None) is not None and len(index) < 9:
-        labels = [index[0] + k * index.freq for k in range(9)]
-        longer = read_times(pd.Index(labels, index.dtype))
+        # On the wall clock, since a clock change may skip the hour on a later day.
+        first = index[:1].tz_localize(None) if getattr(index, "tz", None) else index
+        labels = [first[0] + k * index.freq for k in range(9)]
+        longer = read_times(pd.Index(labels, first.dtype))
         assert longer is not None
         return likeliest_spacings(longer._replace(frequency=times.frequency))
     return likeliest_spacings(times, is_inside)
@@ -69,9 +87,14 @@ def _suits(
 ) -> bool:
     """Tell whether labels have a known spacing, apart from gaps."""
     if not is_inside.any():
-        return any(kind == spacing[0] and size == spacing[1] for kind, size in own)
-    found = steps(times, spacing)[is_inside]
-    return bool((found == 1).any() and not _is_off(found, times).any())
+        if spacing[0] == "name":
+            return getattr(times.frequency, "freqstr", None) == spacing[1]
+        return any(other[:2] == spacing[:2] for other in own)
+    found = steps(times, spacing)
+    is_next = is_inside & (found == 1)
+    if not is_next.any() or _is_off(found[is_inside], times).any():
+        return False
+    return has_size(times, spacing, is_next)
 
 
 def read_clock(
@@ -110,6 +133,15 @@ def read_clock(
                 "its rows are consecutive samples.",
             )
             return known, np.flatnonzero(~is_inside) + 1
+        if (is_late := is_inside & (found > 1) & (found < _LEAST_GAP)).any():
+            at, is_next = int(is_late.argmax()), is_next | is_late
+            warnings.warn(
+                f"The index of {name} is uneven: {is_late.sum()} step(s) are too long, "
+                f"but too short for a lost sample, first from {index[at]} to "
+                f"{index[at + 1]}. Those rows are read as consecutive. Resample it to "
+                "one step, or pass a list if they start new trials.",
+                stacklevel=5,
+            )
     if own and alike and not suited:
         _object(
             times,

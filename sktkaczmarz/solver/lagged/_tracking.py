@@ -32,6 +32,8 @@ _LEAP = 100.0
 # A leap that is over within this many samples, and the blocks that reach them, is a
 # click.
 _CLICK = 128
+# Input is quiet at this many times less than its mean energy. Its steps are then short.
+_QUIET = 30.0
 # A filter explains y if it leaves at most this share of its squares.
 _UNEXPLAINED = 0.9
 _SAMPLED_SEGMENTS = 24
@@ -86,11 +88,16 @@ def new_tracker(window: Window, filters: Filters, fitted: Sequence[Trial]) -> Tr
         "missed": 0.0,  # The squares of the residual in a recent block, and of y.
         "size": 0.0,
         "skipped": 0,
+        "rival": None,  # A fresh start on trial: see `_Learner.challenged`.
     }
 
 
-def upgrade_tracker(state: Tracker) -> Tracker:
-    """Return a state of format 2, which held sums under the weights as given."""
+def upgrade_tracker(state: Tracker, version: int) -> Tracker:
+    """Return the state of a pickle of format 2 or 3."""
+    state = state | {"rival": None}
+    if version == 3:
+        return state
+    # Format 2 held sums under the weights as given.
     relative = {
         name: state[name] / (state["heaviest"] or 1) for name in ("heard", "loudest")
     }
@@ -118,7 +125,7 @@ class _Learner:
         self._valid = slice(window.length - 1, window.length - 1 + self.hop)
         self._padded = np.zeros((self.coef.shape[1], self._n_fft))
         self._intercept = filters.intercept
-        self.has_diverged = False
+        self.has_diverged = self._is_quiet = False
 
     def filters(self) -> Filters:
         """Return the model as it stands."""
@@ -162,6 +169,7 @@ class _Learner:
             (part * part).sum(axis=0) @ lengths for part in (error, signal)
         )
         residual = math.sqrt(squares) * math.sqrt(state["heaviest"])
+        self._is_quiet = bool(_QUIET * row_energy.sum() < np.sum(state["energy"]))
         if not (weight := lengths.sum()) or self._is_click(row_energy.sum(), size):
             return residual
         self.mean, state["n_seen"] = mean, state["n_seen"] + self.hop
@@ -192,6 +200,37 @@ class _Learner:
         self._intercept = level - self.mean @ self.coef.sum(axis=2)
         return residual
 
+    def challenged(self, residual: float, *block: Any) -> "_Learner":
+        """Return the learner to go on with, after a step on this block.
+
+        A loud start swamps the mean energy, and damps every later step. A pause in
+        speech looks the same, and must stay damped. So during a quiet stretch a rival
+        starts afresh, and takes over if it predicts y better.
+        """
+        state = self.state
+        if not self._is_quiet:
+            state["rival"] = None
+            return self
+        if state["rival"] is None:
+            zeros = Filters(0 * self.coef, 0 * self._intercept, 0 * self.mean)
+            state["rival"] = tuple(zeros), new_tracker(self._window, zeros, []), 0.0
+        filters, own, missed = state["rival"]
+        rival = _Learner(
+            Filters(*filters), own, self._window, self._settings, self._centre
+        )
+        rival.state["heaviest"] = state["heaviest"]
+        rival.step(*block)
+        squares = residual**2 / state["heaviest"]
+        missed += (squares - missed) / (_LEVEL_MEMORY if missed else 1)
+        own = rival.state
+        if own["blocks"] > _LEVEL_MEMORY and own["missed"] < _UNEXPLAINED * min(
+            missed, own["size"]
+        ):
+            own["blocks"] = state["blocks"]
+            return rival
+        state["rival"] = tuple(rival.filters()), own, missed
+        return self
+
 
 def track(
     filters: Filters,
@@ -217,6 +256,10 @@ def track(
                     slice(start + used, start + used + hop),
                 )
                 residuals.append(learner.step(X, times, y[block], weights[block]))
+                if weights[block].any():
+                    learner = learner.challenged(
+                        residuals[-1], X, times, y[block], weights[block]
+                    )
                 used += hop
         past = X[max(start + used - behind, 0) : start + used].copy()
         waiting = X[start + used :].copy(), y[used:].copy(), weights[used:].copy()
