@@ -60,7 +60,8 @@ def observe(
         max_subtasks=n_steps and interval and -(-n_steps // interval)
     )
     metadata = None if sample_weight is None else {"sample_weight": sample_weight}
-    data = {"estimator": estimator, "X": X, "y": y, "metadata": metadata}
+    # scikit-learn calls any callable that it is given here, and operators are callable.
+    data = {"estimator": estimator, "X": lambda: X, "y": y, "metadata": metadata}
     root.call_on_fit_task_begin(**data)
     yield _Tasks(root, interval, data)
     root.call_on_fit_task_end(**data, reconstruction_attributes={})

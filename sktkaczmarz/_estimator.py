@@ -21,11 +21,13 @@ from ._inputs import (
     flat_pair,
     hold_alike,
     map_rows,
+    positions_as_given,
     read_weights,
     read_X,
     read_X_like,
     read_y,
     track_features,
+    without_unused,
     write,
 )
 from ._results import FittedResults
@@ -115,17 +117,19 @@ class TensorKaczmarzRegressor(
     average : bool or "auto", default="auto"
         Return the running mean of row steps, which is the mean of the second half of
         the iterates. "auto" does so unless `max_iter` is given.
-    alpha : float or array-like of shape (n3,), default=0.0
+    alpha : float or array-like of shape (n3,) or (n4,), default=0.0
         Ridge penalty: minimise ``‖X * coef - y‖² + alpha ‖coef‖²``. An array gives
-        one penalty for each frequency.
+        one penalty for each frequency. With one slice, it gives one for each target,
+        which needs the spectral solver.
     screening : "iqr" or float, optional
         Skip samples whose residual is more than 1.5 interquartile ranges above the
         third quartile, or above the given quantile in (0, 1).
     debias : bool, default=False
         Remove the shrinkage that noise in X causes. Needs `noise_level`.
     bounds : pair (low, high), optional
-        Limits on `coef_`, such as ``(0, None)``. Each is None, a number, or an array
-        that broadcasts to its shape. The intercept is free.
+        Limits on `coef_`, such as ``(0, None)``. Each is None, a number, an array
+        that broadcasts to its shape, or else a vector or a column with one limit for
+        each channel. The intercept is free.
     selection : {"norm", "uniform", "shuffle", "cyclic"} or array-like, default="norm"
         How rows are picked: in proportion to their squared norm, uniformly, in
         shuffled sweeps, in order, or by these indices, repeated as needed.
@@ -289,7 +293,7 @@ class TensorKaczmarzRegressor(
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
             Samples, targets and slices, in the same forms.
         sample_weight : array-like of shape (n1,), optional
-            A weight of w counts a sample w times.
+            A weight of w counts a sample w times. Where it is zero, y may be NaN.
 
         Returns
         -------
@@ -310,9 +314,11 @@ class TensorKaczmarzRegressor(
             check_basis(settings.basis, A.shape[2]),
             bool(self.fit_intercept),
         )
-        with observe(
-            self, None if is_lazy(A) else n_steps, X, y, sample_weight
-        ) as observer:
+        n_counted = None if is_lazy(A) else n_steps
+        with (
+            positions_as_given(X=X, y=y),
+            observe(self, n_counted, X, y, sample_weight) as observer,
+        ):
             fit, factor = fit_system(
                 A, B, settings, weights, centre, ("X", "y"), observer
             )
@@ -394,7 +400,11 @@ class TensorKaczmarzRegressor(
                 self.__dict__ = before
             return self
         self._basis = basis
-        with observe(self, _row_steps(settings), X, y, sample_weight) as observer:
+        B = without_unused(B, weights)
+        with (
+            positions_as_given(X=X, y=y),
+            observe(self, _row_steps(settings), X, y, sample_weight) as observer,
+        ):
             fit, self._stream = add_batch(
                 A, B, settings, weights, centre, stream, lambda: self.coef_, observer
             )
@@ -427,11 +437,9 @@ class TensorKaczmarzRegressor(
         results = self._solve_stream()
         coef, intercept = results["coef_"], results["intercept_"]
         function = partial(predict, coef=coef, intercept=intercept, transform=transform)
-        return write(
-            map_rows(function, A, intercept.shape, float_dtype(A)),
-            self._y_layout,
-            align(X, self._X_layout, "X"),
-        )
+        with positions_as_given(X=X):
+            predicted = map_rows(function, A, intercept.shape, float_dtype(A))
+        return write(predicted, self._y_layout, align(X, self._X_layout, "X"))
 
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -456,6 +464,7 @@ class TensorKaczmarzRegressor(
             y, self.predict(X), X, (self._X_layout, self._y_layout)
         )
         weights = read_weights(sample_weight, X, len(observed))
+        observed = without_unused(observed, weights)
         shares = None if weights is None else weights / weights.max()
         return float(r2_score(observed, predicted, sample_weight=shares))
 
@@ -475,12 +484,13 @@ class TensorKaczmarzRegressor(
 
     def _read(self, X: Any, y: Any, reset: bool, keep_labels: bool) -> tuple[Any, Any]:
         """Return X and y as tensors. Continued fits keep the order of their labels."""
+        keep_sparse = not self.extended  # Its column steps need dense rows.
         if reset:
             known = self._X_layout if keep_labels else None
-            A, self._X_layout = read_X(X, self.n_slices, known)
+            A, self._X_layout = read_X(X, self.n_slices, known, keep_sparse)
         track_features(self, X, self._X_layout, reset)
         if not reset:
-            A = read_X_like(X, self._X_layout, type(self).__name__)
+            A = read_X_like(X, self._X_layout, type(self).__name__, keep_sparse)
         B, layout = read_y(
             y, X, A, self._X_layout, self._y_layout if keep_labels else None
         )

@@ -1,6 +1,6 @@
 """The solver as a plain function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._common import Array, Basis
-from ._inputs import read_tensors
+from ._inputs import positions_as_given, read_tensors
 from .solver import check_settings, fit_system
 
 
@@ -69,7 +69,8 @@ def solve(
     A : array-like of shape (n1, n2, n3) or (n1, n2), sparse matrix or operator
         The system, real or complex. The result has its precision. A matrix is a system
         of one slice, and so is anything that ``scipy.sparse.linalg.aslinearoperator``
-        takes.
+        takes. If an operator's adjoint returns real vectors for complex data, the
+        unknowns are real.
     B : array-like of shape (n1, n4, n3), or for a matrix (n1, n4) or (n1,)
         Right-hand side, real or complex.
     solver : {"auto", "kaczmarz", "spectral"}, default="auto"
@@ -108,12 +109,12 @@ def solve(
     ('tol', True)
     """
     given = {k: v for k, v in locals().items() if k not in ("A", "B")}
-    A, tensor = read_tensors(A, B)
+    system, tensor = read_tensors(A, B, keep_sparse=not extended)
 
     def as_coef(value: Any) -> Any:
         """Give the axes of the result to a vector or a matrix of all the unknowns."""
         is_flat = np.ndim(B) < 3 and np.shape(value) == (
-            np.shape(A)[1],
+            system.shape[1],
             *np.shape(B)[1:],
         )
         return np.reshape(value, (-1, *tensor.shape[1:])) if is_flat else value
@@ -122,7 +123,12 @@ def solve(
     if isinstance(bounds, tuple | list):
         given["bounds"] = tuple(map(as_coef, bounds))
     settings = check_settings(**given)
-    fit, _ = fit_system(A, tensor, settings)
+    if settings.noise_level and len(system) > np.shape(A)[0]:
+        # Each complex row became two real ones, which share its noise.
+        level = tuple(np.sqrt(0.5) * delta for delta in settings.noise_level)
+        settings = replace(settings, noise_level=level)
+    with positions_as_given(A=A, B=B, init=init, coef_true=coef_true):
+        fit, _ = fit_system(system, tensor, settings)
     fit.warn(stacklevel=2)
     return SolveResult(
         fit.coef, fit.n_iter, fit.damping, fit.stop_reason, fit.history, fit.solver

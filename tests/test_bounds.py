@@ -165,7 +165,7 @@ def test_streams_and_dask_give_what_fit_gives():
         ({"bounds": (np.inf, None)}, "crossed"),
         ({"bounds": (np.nan, 1)}, "NaN"),
         ({"bounds": 0}, "pair"),
-        ({"bounds": (np.zeros(4), None)}, r"broadcast.*\(4, 2, 6\)"),
+        ({"bounds": (np.zeros(5), None)}, r"broadcast.*\(4, 2, 6\)"),
         ({"extended": True}, "extended.*bounds"),
         ({"alpha": 1, "max_iter": 9}, "alpha with max_iter.*bounds"),
         ({"debias": True, "noise_level": (1, 1)}, "debias.*bounds"),

@@ -1,10 +1,13 @@
 """Linear operators, and matrices as systems of one slice."""
 
+import inspect
+
 import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
 from oracle import gap
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
@@ -98,3 +101,70 @@ def test_streams_and_broken_operators_are_refused():
         TensorKaczmarzRegressor().partial_fit(aslinearoperator(A), B)
     with pytest.raises(ValueError, match="operator returned NaN"):
         solve(aslinearoperator(A * np.nan), B)
+
+
+def real_to_complex(Z, dtype=complex):
+    return LinearOperator(
+        Z.shape, Z.__matmul__, lambda u: (Z.conj().T @ u).real, dtype=dtype
+    )
+
+
+@pytest.mark.parametrize("dtype", [complex, float])
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_real_unknowns_with_complex_data(bounds, dtype):
+    Z, b = oracle.gaussian(0, (9, 12), 9, is_complex=True)
+    matrix = np.vstack([Z.real, Z.imag, np.eye(12)])
+    limits = (-np.inf if bounds is None else 0, np.inf)
+    expected = lsq_linear(matrix, np.r_[b.real, b.imag, np.zeros(12)], limits, "bvls").x
+    coef = solve(real_to_complex(Z, dtype), b, alpha=1, bounds=bounds, tol=1e-10).coef
+    assert coef.dtype == float
+    assert_allclose(coef.ravel(), expected, atol=1e-6)
+
+
+def test_the_noise_level_of_complex_data_keeps_its_meaning():
+    Z, noise = oracle.gaussian(0, (200, 12), 200, is_complex=True)
+    b = Z @ TRUTH[:, 0] + noise / 2**0.5
+    result = solve(real_to_complex(Z), b, stopping="discrepancy", noise_level=(0, 3))
+    assert 0.7 < np.linalg.norm(Z @ result.coef.ravel() - b) / (3 * 200**0.5) <= 1
+
+
+@pytest.mark.parametrize("kind", ["forward", "round trip", "inverse"])
+def test_the_real_fft_of_pylops(kind):
+    pylops = pytest.importorskip("pylops")
+    fft, x = pylops.signalprocessing.FFT(64, real=True), oracle.gaussian(0, 64)[0]
+    operator = {"forward": fft, "round trip": fft.H @ fft, "inverse": fft.H}[kind]
+    x = fft @ x if kind == "inverse" else x
+    assert gap(solve(operator, operator @ x).coef.ravel(), x) < 1e-5
+
+
+@pytest.mark.parametrize("factor", [1e-3, -1, 40])
+@pytest.mark.parametrize("options", [{}, {"alpha": 9}, {"bounds": (0, None)}], ids=str)
+def test_an_adjoint_in_other_units_is_corrected(options, factor):
+    scaled = LinearOperator(
+        A.shape, A.__matmul__, (factor * A.T).__matmul__, dtype=float
+    )
+    with pytest.warns(
+        UserWarning, match=f"factor of {factor:g}, which the fit corrects"
+    ):
+        coef = TensorKaczmarzRegressor(**options).fit(scaled, B + 1).coef_
+    expected = TensorKaczmarzRegressor(**options).fit(aslinearoperator(A), B + 1).coef_
+    assert_allclose(coef, expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_wrong_conjugate_is_pointed_out():
+    Z, b = oracle.gaussian(0, (20, 5), 20, is_complex=True)
+    for wrong in (lambda u: (Z.T @ u).conj(), Z.T.__matmul__):
+        with pytest.warns(UserWarning, match="may be wrong"):
+            solve(LinearOperator(Z.shape, Z.__matmul__, wrong, dtype=complex), b)
+
+
+def test_a_callback_scores_an_operator():
+    callbacks = pytest.importorskip("sklearn.callback")
+    name = next(iter(inspect.signature(callbacks.ScoringMonitor).parameters))
+    monitor = callbacks.ScoringMonitor(**{name: "r2"})
+    TensorKaczmarzRegressor().set_callbacks(monitor).fit(aslinearoperator(A), B)
+    log = monitor.get_logs()
+    assert (
+        max(row["r2"] for row in getattr(log, "data", None) or log.train_scores) > 0.99
+    )

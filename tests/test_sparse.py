@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import gap
 from sklearn.linear_model import Ridge
+from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler, OneHotEncoder
 
@@ -247,3 +249,98 @@ def test_what_cannot_work_is_named():
     X[7, 2] = np.nan
     with pytest.raises(ValueError, match=r"X contains NaN.*\(7, 2\)"):
         model().fit(sp.csc_array(X), y)
+
+
+@pytest.mark.parametrize("is_labelled", [False, True])
+@pytest.mark.parametrize("options", [{}, {"extended": True, "max_iter": 99}], ids=str)
+def test_a_frame_of_sparse_columns_gives_the_dense_fit(options, is_labelled):
+    X, y, _ = system()
+    dense = pd.DataFrame(X).add_prefix("x")
+    if is_labelled:
+        dense.columns = pd.MultiIndex.from_product([[1, 0], list("abcdef")]).swaplevel()
+    frame = dense.astype(pd.SparseDtype(float, 0))
+    frame.isetitem(1, X[:, 1])
+    frame.isetitem(2, pd.arrays.SparseArray(X[:, 2], fill_value=X[0, 2] + 1))
+    fitted, expected = (model(**options).fit(x, y) for x in (frame, dense))
+    assert_allclose(fitted.coef_, expected.coef_, atol=1e-8)
+    assert_allclose(fitted.predict(frame), expected.predict(dense), atol=1e-6)
+    assert_allclose(*(TensorStandardScaler().fit_transform(x) for x in (frame, dense)))
+
+
+def test_a_frame_of_sparse_columns_is_never_made_dense():
+    frame = pd.get_dummies(np.arange(20_000) % 150, sparse=True)
+    y = np.cos(np.arange(20_000) % 150)
+    model().fit(frame, y)  # Compiling allocates too.
+    tracemalloc.start()
+    try:
+        assert model().fit(frame, y).score(frame, y) > 0.999
+        assert tracemalloc.get_traced_memory()[1] < 8 * frame.size / 3
+    finally:
+        tracemalloc.stop()
+
+
+def hashed(X, n3, width=2**17):
+    """Spread the channels of X among very many empty ones. Return their places too."""
+    places = np.arange(X.shape[1] // n3) * 1000 + 7
+    columns = (places[:, None] * n3 + np.arange(n3)).ravel()
+    picker = sp.eye_array(width * n3, format="csr")[columns]
+    return sp.csr_array(X) @ picker, places
+
+
+@pytest.mark.parametrize("n3", [1, 2])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"alpha": 2}, {"bounds": (0, 1)}, {"max_iter": 99, "lambda_scale": 1}],
+    ids=str,
+)
+def test_empty_channels_change_nothing(options, n3):
+    X, y, weights = system()
+    X[:, 5] = X[:, 0] ** 2
+    wide, places = hashed(X, n3)
+    truth, start = np.ones((2**17, 2 // n3, n3)), np.zeros((2**17, 2 // n3, n3))
+    start[3] = 0.5
+    ours = model(**options, n_slices=n3, coef_true=truth, init=start).fit(
+        wide, y, weights
+    )
+    expected = model(**options, n_slices=n3, init=start[places]).fit(X, y, weights)
+    assert_allclose(ours.coef_[places], expected.coef_, atol=1e-8)
+    assert_allclose(ours.coef_[3], 0.5 * ("alpha" not in options))
+    assert not np.delete(ours.coef_, [3, *places], 0).any()
+    assert_allclose(ours.predict(wide), expected.predict(X), atol=1e-6)
+    assert_allclose(
+        ours.history_["true_error"].iloc[-1], np.linalg.norm(ours.coef_ - truth)
+    )
+
+
+@pytest.mark.parametrize("alpha", [0, 2, 1e9])
+@pytest.mark.filterwarnings("ignore:The stream is too large")
+def test_a_wide_sparse_stream_takes_the_steps_of_a_dense_one(alpha, monkeypatch):
+    monkeypatch.setattr(_cost, "LARGEST_FACTOR", 0)
+    X, y, weights = system()
+    X[:, 1] /= 2000
+    X[:20, 6:] = 0  # Later batches bring new channels.
+    (wide, places), fits = hashed(X, 1), [model(alpha=alpha) for _ in range(2)]
+    for rows in np.split(np.arange(60), 3):
+        for fitted, data in zip(fits, (wide, X), strict=True):
+            fitted.partial_fit(data[rows], y[rows], weights[rows])
+    assert gap(fits[0].coef_[places], fits[1].coef_) < 1e-9
+    assert len(pickle.dumps(fits[0])) < 2 * fits[0].coef_.nbytes
+
+
+@pytest.mark.parametrize("n_batches", [1, 12])
+@pytest.mark.filterwarnings("ignore:The stream is too large")
+def test_the_damping_of_a_wide_stream_follows_each_targets_noise(
+    n_batches, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    X = sp.csr_array(rng.random((6000, 600)) < 0.01)
+    y = (X @ rng.normal(size=600))[:, None] + [0.1, 7] * rng.normal(size=(6000, 2))
+    whole, stream = model().fit(X[:3000], y[:3000]), model()
+    monkeypatch.setattr(_cost, "LARGEST_FACTOR", 0)
+    for rows in np.split(np.arange(3000), n_batches):
+        stream.partial_fit(X[rows], y[rows])
+    best, ours = (
+        r2_score(y[3000:], m.predict(X[3000:]), multioutput="raw_values")
+        for m in (whole, stream)
+    )
+    assert np.all(ours > np.maximum(best - 0.03, 0))

@@ -2,6 +2,7 @@
 
 from ._arrays import (
     Array,
+    NotFiniteError,
     as_double,
     as_numbers,
     as_tensor,
@@ -52,6 +53,7 @@ __all__ = [
     "NO_WEIGHT",
     "Array",
     "Basis",
+    "NotFiniteError",
     "Threads",
     "Transform",
     "adjoint",

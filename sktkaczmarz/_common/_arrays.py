@@ -92,6 +92,17 @@ def float_dtype(array: Array) -> np.dtype[Any]:
     return np.dtype(np.complex128 if array.dtype.kind == "c" else np.float64)
 
 
+class NotFiniteError(ValueError):
+    """NaN or infinity in a named array, at an index. Takes (name, index, shape)."""
+
+    def __str__(self) -> str:
+        name, index, _ = self.args
+        return (
+            f"{name} contains NaN or infinity, first at index {index}. Drop or impute "
+            "those entries."
+        )
+
+
 def check_finite(array: Array, name: str, first_row: int = 0) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     finite = np.isfinite(array)
@@ -99,10 +110,7 @@ def check_finite(array: Array, name: str, first_row: int = 0) -> None:
         where = [int(i) for i in np.unravel_index(np.argmin(finite), array.shape)]
         if where:
             where[0] += first_row
-        raise ValueError(
-            f"{name} contains NaN or infinity, first at index {tuple(where)}. "
-            "Drop or impute those entries."
-        )
+        raise NotFiniteError(name, tuple(where), array.shape)
 
 
 def refuses_overflow(function: Callable[P, Array]) -> Callable[P, Array]:

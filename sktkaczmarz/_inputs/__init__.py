@@ -2,6 +2,7 @@
 
 from ._containers import Layout, is_labelled, is_xarray, places
 from ._dimensions import align
+from ._errors import positions_as_given
 from ._feature_names import sliced_names, track_features
 from ._labels import restore_columns
 from ._lags import read_lags
@@ -21,7 +22,7 @@ from ._recordings import (
 )
 from ._targets import flat_pair, read_predictions, read_y
 from ._time import Clock, follow_clock, upgrade_clock
-from ._weighted import hold_alike, read_tensors, read_weights
+from ._weighted import hold_alike, read_tensors, read_weights, without_unused
 from ._writing import write, write_like, write_table, write_values
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "is_xarray",
     "map_rows",
     "places",
+    "positions_as_given",
     "read_X",
     "read_X_like",
     "read_clocks",
@@ -57,6 +59,7 @@ __all__ = [
     "track_features",
     "upgrade_clock",
     "upgrade_layout",
+    "without_unused",
     "write",
     "write_like",
     "write_signals",

@@ -9,6 +9,7 @@ import pandas as pd
 from .._common import Array, as_numbers, is_lazy, refuse_lazy_frame
 from ._lazy import whole_rows
 from ._matrices import is_flat_matrix, read_matrix
+from ._sparse import sparse_frame_values
 
 # How data arrived. `_layout` lists the entries.
 Layout = dict[str, Any]
@@ -62,14 +63,23 @@ def unwrap(data: Any, name: str) -> Any:
     return whole_rows(data, name) if is_lazy(data) else as_numbers(data, name)
 
 
-def unwrap_system(data: Any, name: str) -> Any:
-    """Do the same for the left side of a system, which may be sparse or an operator."""
+def unwrap_system(data: Any, name: str, keep_sparse: bool = True) -> Any:
+    """Do the same for the left side of a system, which may be sparse or an operator.
+
+    Without `keep_sparse`, a frame of sparse columns is made dense.
+    """
+    if keep_sparse and (matrix := sparse_frame_values(data)) is not None:
+        data = matrix
     return read_matrix(data, name) if is_flat_matrix(data) else unwrap(data, name)
 
 
-def as_real(data: Any, name: str, may_be_flat: bool = False) -> Any:
+def as_real(
+    data: Any, name: str, may_be_flat: bool = False, keep_sparse: bool = True
+) -> Any:
     """Unwrap data that must be real and not empty."""
-    array = (unwrap_system if may_be_flat else unwrap)(data, name)
+    array = (
+        unwrap_system(data, name, keep_sparse) if may_be_flat else unwrap(data, name)
+    )
     if array.dtype.kind == "c":
         raise ValueError(
             f"Complex data not supported: {name} is complex, and scikit-learn "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from ._containers import frame_values, some
+from ._containers import some
 from ._positions import evident_order
 
 # {"channels": array, "positions": array}: plain data, because it is pickled.
@@ -78,15 +78,10 @@ def column_order(columns: pd.MultiIndex, labels: Labels) -> Array:
     return channel * len(labels["positions"]) + position
 
 
-def to_tensor(frame: pd.DataFrame, labels: Labels, name: str) -> Array:
-    """Return the frame's values with the channels and positions in the given order."""
+def check_labels(frame: pd.DataFrame, labels: Labels, name: str) -> None:
+    """Require the frame to have these channels and positions, in any order."""
     for found, key in zip(levels(frame, name), ("channels", "positions"), strict=True):
         require_same(np.asarray(found), labels[key], f"{key} of {name}", "seen in fit")
-    values = frame_values(frame, name)
-    order = np.argsort(column_order(frame.columns, labels))
-    if np.any(np.diff(order) != 1):
-        values = values[:, order]
-    return values.reshape(len(frame), len(labels["channels"]), len(labels["positions"]))
 
 
 def store_columns(columns: pd.MultiIndex) -> dict[str, Any]:

@@ -23,11 +23,11 @@ from ._dimensions import align, store_dimensions
 from ._feature_names import parse_sliced
 from ._labels import (
     Labels,
+    check_labels,
     column_order,
     read_labels,
     restore_columns,
     store_columns,
-    to_tensor,
 )
 from ._positions import evident_order
 
@@ -46,15 +46,20 @@ def in_grid_order(array: Any, layout: Layout) -> Any:
     return array
 
 
-def read_frame(frame: pd.DataFrame, labels: Labels, name: str) -> tuple[Any, Layout]:
+def read_frame(
+    frame: pd.DataFrame, labels: Labels, name: str, keep_sparse: bool = False
+) -> tuple[Any, Layout]:
     """Return a two-level frame as a tensor in the labels' order, and its layout."""
-    tensor = as_real(to_tensor(frame, labels, name), name)
-    return tensor, {
+    check_labels(frame, labels, name)
+    layout = {
         "shape": frame.shape[1:],
         "labels": labels,
         "columns": store_columns(frame.columns),
         **order_entry(column_order(frame.columns, labels)),
     }
+    values = in_grid_order(as_real(frame, name, may_be_flat=keep_sparse), layout)
+    shape = len(frame), len(labels["channels"]), len(labels["positions"])
+    return values.reshape(*shape), layout
 
 
 def upgrade_layout(layout: Layout) -> Layout:
@@ -89,17 +94,24 @@ def _check_rank(array: Any) -> None:
 
 
 def read_X(
-    X: Any, n_slices: int | None = None, known: Layout | None = None
+    X: Any,
+    n_slices: int | None = None,
+    known: Layout | None = None,
+    keep_sparse: bool = True,
 ) -> tuple[Any, Layout]:
-    """Return X as a tensor (n1, n2, n3), and its layout. Labels follow `known`."""
+    """Return X as a tensor (n1, n2, n3), and its layout. Labels follow `known`.
+
+    Without `keep_sparse`, a frame of sparse columns is made dense.
+    """
     if n_slices is not None:
         n_slices = check_count(n_slices, "n_slices, unless None,")
     known = known or {}
     if is_labelled(X):
-        tensor, layout = read_frame(X, known.get("labels") or read_labels(X, "X"), "X")
+        labels = known.get("labels") or read_labels(X, "X")
+        tensor, layout = read_frame(X, labels, "X", keep_sparse)
     else:
         X = align(X, known, "X")
-        tensor = as_real(X, "X", may_be_flat=True)
+        tensor = as_real(X, "X", True, keep_sparse)
         _check_rank(tensor)
         layout = {"shape": tensor.shape[1:], **store_dimensions(X)}
         if (sliced := parse_sliced(column_names(X))) and n_slices in (None, sliced[0]):
@@ -124,13 +136,14 @@ def read_X(
     return tensor, {**layout, "tensor_shape": tensor.shape[1:]}
 
 
-def read_X_like(X: Any, layout: Layout, owner: str) -> Any:
+def read_X_like(X: Any, layout: Layout, owner: str, keep_sparse: bool = True) -> Any:
     """Return X, in any layout, as a tensor with the rows' shape seen in fit."""
     n2, n3 = layout["tensor_shape"]
     if is_labelled(X):
-        array = read_frame(X, layout.get("labels") or read_labels(X, "X"), "X")[0]
+        labels = layout.get("labels") or read_labels(X, "X")
+        array = read_frame(X, labels, "X", keep_sparse)[0]
     else:
-        array = as_real(align(X, layout, "X"), "X", may_be_flat=True)
+        array = as_real(align(X, layout, "X"), "X", True, keep_sparse)
         _check_rank(array)
         array = in_grid_order(array, layout)
     if array.shape[1:] not in ((n2, n3), (n2 * n3,)):

@@ -15,6 +15,7 @@ from ._containers import (
     places,
 )
 from ._dimensions import align, align_targets, store_dimensions
+from ._errors import check_rows
 from ._labels import Labels, levels, read_labels, require_same
 from ._layout import in_grid_order, order_entry, read_frame
 
@@ -77,6 +78,7 @@ def read_y(
     check_row_order(align(X, X_layout, "X"), y, "y")
     n3, positions = tensor.shape[2], X_layout.get("labels", {}).get("positions")
     targets, layout = _read(y, fitted or {}, positions)
+    check_rows((len(tensor), *X_layout["shape"]), targets.shape, ("X", "y"))
     if targets.ndim in (1, 2):
         width = targets.shape[1] if targets.ndim == 2 else 1
         if width % n3:

@@ -13,13 +13,14 @@ from .._estimator import TensorKaczmarzRegressor
 from .._inputs import (
     Layout,
     flat_pair,
-    is_flat_matrix,
+    hold_alike,
     is_labelled,
     read_weights,
     read_X,
     read_y,
+    without_unused,
 )
-from ..solver import least_squares_reference
+from ..solver import FlatTensor, least_squares_reference
 from ._equivalent import (
     equivalent_coef,
     final_regressor,
@@ -37,7 +38,8 @@ def _paired(
     observed, predicted = flat_pair(
         y, estimator.predict(X), X, prediction_layouts(estimator)
     )
-    return observed, predicted, read_weights(sample_weight, X, len(observed), True)
+    weights = read_weights(sample_weight, X, len(observed), True)
+    return without_unused(observed, weights), predicted, weights
 
 
 def _neg_residual(estimator: Any, X: Any, y: Any, sample_weight: Any) -> float:
@@ -56,17 +58,13 @@ class _System:
         self._coef_true = (
             None if coef_true is None else as_tensor(coef_true, "coef_true").copy()
         )
-        n3 = None
-        if (
-            (slices := read_X(X)[0].shape[2]) > 1
-            or is_labelled(X)
-            or len(np.shape(X)) == 3
-        ):
-            n3 = slices
+        n3, tensor = None, read_X(X)[0]
+        if tensor.shape[2] > 1 or is_labelled(X) or len(np.shape(X)) == 3:
+            n3 = tensor.shape[2]
         elif np.ndim(y) == 3 or self._coef_true is not None:
             n3 = np.shape(y if self._coef_true is None else self._coef_true)[2]
-        if n3 is None or is_flat_matrix(X):  # Its solution may be slow, so it waits.
-            return
+        if n3 is None or isinstance(tensor, FlatTensor):
+            return  # The solution of a large system may be slow, so it waits.
         # Solved now, so that parallel workers receive the solutions ready-made.
         for centre in (False, True):
             shape = self._least_squares(n3, "fft", centre).shape
@@ -77,7 +75,8 @@ class _System:
         A, X_layout = read_X(self._X, n3)
         B, y_layout = read_y(self._y, self._X, A, X_layout)
         self._layouts[n3] = X_layout, y_layout
-        return A if is_flat_matrix(self._X) else as_numbers(A, "X"), as_numbers(B, "y")
+        A = A if isinstance(A, FlatTensor) else as_numbers(A, "X")
+        return hold_alike(A, B, None, self._X)[:2]
 
     def _least_squares(self, n3: int, basis: str | Array, centre: bool) -> Array:
         key = n3, basis if isinstance(basis, str) else basis.tobytes(), centre

@@ -18,6 +18,7 @@ from .._inputs import (
     is_labelled,
     is_xarray,
     map_rows,
+    positions_as_given,
     read_weights,
     read_X,
     read_X_like,
@@ -123,9 +124,12 @@ class TensorStandardScaler(  # type: ignore[call-arg]
             The fitted scaler.
         """
         _refuse_flat(X)
-        tensor, self._layout = read_X(X, self.n_slices)
+        tensor, self._layout = read_X(X, self.n_slices, keep_sparse=False)
         track_features(self, X, self._layout, reset=True)
-        return self._adopt(measure(tensor, read_weights(sample_weight, X, len(tensor))))
+        with positions_as_given(X=X):
+            return self._adopt(
+                measure(tensor, read_weights(sample_weight, X, len(tensor)))
+            )
 
     @all_or_nothing
     def partial_fit(
@@ -150,7 +154,8 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         if not hasattr(self, "mean_"):
             return self.fit(X, sample_weight=sample_weight)
         tensor = self._read(X)
-        batch = measure(tensor, read_weights(sample_weight, X, len(tensor), True))
+        with positions_as_given(X=X):
+            batch = measure(tensor, read_weights(sample_weight, X, len(tensor), True))
         return self._adopt(merge((self.n_samples_seen_, self.mean_, self.var_), batch))
 
     def transform(self, X: ArrayLike) -> Any:
@@ -185,9 +190,8 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         """
         check_is_fitted(self, "mean_")
         _refuse_flat(X)
-        return self._apply(
-            read_X_like(X, self._layout, type(self).__name__), X, is_inverse=True
-        )
+        tensor = read_X_like(X, self._layout, type(self).__name__, keep_sparse=False)
+        return self._apply(tensor, X, is_inverse=True)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Any:
         """Return the names of the output columns.
@@ -235,7 +239,7 @@ class TensorStandardScaler(  # type: ignore[call-arg]
     def _read(self, X: Any) -> Any:
         _refuse_flat(X)
         track_features(self, X, self._layout, reset=False)
-        return read_X_like(X, self._layout, type(self).__name__)
+        return read_X_like(X, self._layout, type(self).__name__, keep_sparse=False)
 
     def _adopt(self, moments: Moments) -> Self:
         check_flag(self.with_mean, "with_mean")
@@ -252,7 +256,8 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         function = partial(
             _rescale, mean=mean, scale=self.scale_, is_inverse=is_inverse
         )
-        result = map_rows(function, tensor, tensor.shape[1:], float_dtype(tensor))
+        with positions_as_given(X=X):
+            result = map_rows(function, tensor, tensor.shape[1:], float_dtype(tensor))
         chosen = getattr(self, "_sklearn_output_config", {})
         library = chosen.get("transform", get_config()["transform_output"])
         if library != "default" and not (is_inverse or is_lazy(result)):

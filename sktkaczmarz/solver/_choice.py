@@ -72,6 +72,16 @@ def refuse_unsupported(settings: Settings, A: Any) -> None:
             "for a linear operator, since it needs the rows. Leave it out, or pass a "
             "dense or sparse matrix.",
         )
+    if A.shape[2] == 1 and np.size(settings.alpha) > 1:
+        refuse(
+            {
+                "Taking row steps": takes_rows,
+                "debias=True": settings.debias,
+                f"stopping={settings.stopping!r}": not settings.seeks_limit,
+            },
+            "with one alpha for each target. Set solver='spectral' and leave stopping "
+            "and debias at their defaults, or fit the targets one by one.",
+        )
     if takes_rows:
         _refuse_for_row_steps(settings, A)
 

@@ -18,6 +18,7 @@ from .._common import (
     weight_unit,
 )
 from ._choice import mistaken_cap_notes, refuse_unsupported, resolve_solver
+from ._empty import UsedChannels
 from ._idle import idle_notes
 from ._predict import result_dtype
 from ._progress import Observer
@@ -172,6 +173,33 @@ def _split(given: Samples, settings: Settings) -> tuple[Parts, Array | None]:
     return Parts(given, training, fitted.within(is_held, training.means)), inliers
 
 
+def _fit_weighted(
+    A: Any,
+    B: Any,
+    weights: Any,
+    planes: Planes,
+    centre: bool,
+    names: tuple[str, str],
+    settings: Settings,
+    observer: Observer | None = None,
+) -> tuple[Fit, Factor | None]:
+    """Fit with the weights in a unit in which their sums cannot overflow."""
+    unit = 1.0 if weights is None else weight_unit(float(weights.max()))
+    if unit != 1:
+        settings, weights = settings.in_weight_unit(unit), weights / unit
+    if is_lazy(A):
+        fit, factor = _fit_chunks(A, B, weights, planes, settings, centre, observer)
+    else:
+        with Threads(thread_count(settings.n_jobs)) as threads:
+            given = Samples(A, B, planes, threads, weights, centre, names)
+            parts, inliers = _split(given, settings)
+            dtype = result_dtype(A, planes.transform)
+            fit, factor = _fit_parts(parts, settings, dtype, observer)
+        fit.inlier_mask = inliers
+    fit.restore_weights(unit)
+    return fit, factor
+
+
 def fit_system(
     A: Any,
     B: Any,
@@ -188,34 +216,26 @@ def fit_system(
     planes = planes_for(settings.basis, A, B)
     check_against_data(settings, (*A.shape[:2], B.shape[1]), planes.transform)
     refuse_unsupported(settings, A)
+    # A factor that is small enough to keep needs every channel, for later batches.
+    needed = slice(None) if can_factor(A, len(A), planes) else slice(0)
+    used = UsedChannels(A, B.shape[1], settings, planes.transform, needed)
+    fit_with = partial(_fit_weighted, used.rows(A), B, weights, planes, centre, names)
+    narrow = used.settings()
+    fit, factor = fit_with(narrow, used.observer(observer))
     exact = replace(
-        settings,
+        narrow,
         solver="spectral",
         max_iter=None,
         stopping="auto",
         history_step=None,
         verbose=0,
     )
-    refit = partial(fit_system, A, B, exact, weights, centre, names)
-    unit = 1.0 if weights is None else weight_unit(float(weights.max()))
-    if unit != 1:
-        settings, weights = settings.in_weight_unit(unit), weights / unit
-    if is_lazy(A):
-        fit, factor = _fit_chunks(A, B, weights, planes, settings, centre, observer)
-    else:
-        with Threads(thread_count(settings.n_jobs)) as threads:
-            given = Samples(A, B, planes, threads, weights, centre, names)
-            parts, inliers = _split(given, settings)
-            dtype = result_dtype(A, planes.transform)
-            fit, factor = _fit_parts(parts, settings, dtype, observer)
-        fit.inlier_mask = inliers
-    fit.restore_weights(unit)
     fit.notes += idle_notes(settings, fit.engine)
-    fit.notes += mistaken_cap_notes(settings, fit, lambda: refit()[0].coef)
-    is_kept = (
-        factor is not None and factor.R.nbytes + factor.Z.nbytes <= 8 * KEPT_FACTOR
-    )
-    return fit, factor if is_kept else None
+    fit.notes += mistaken_cap_notes(settings, fit, lambda: fit_with(exact)[0].coef)
+    used.restore(fit)
+    if not used.is_all or factor is None:
+        return fit, None
+    return fit, factor if factor.R.nbytes + factor.Z.nbytes <= 8 * KEPT_FACTOR else None
 
 
 def least_squares_reference(A: Any, B: Array, basis: Basis, centre: bool) -> Array:

@@ -1,5 +1,7 @@
 """The solver's parameters, checked one by one and in combination."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
@@ -103,6 +105,14 @@ class Settings:
     def is_variant(self) -> bool:
         """Tell whether the steps are block or extended ones."""
         return self.block_size > 1 or self.extended
+
+    def penalties(self, transform: Transform) -> Array:
+        """Return alpha by frequency and target: one column if the targets share it."""
+        if transform.n3 == 1 and np.size(self.alpha) > 1:
+            return np.array(
+                [[check_nonnegative(a, "alpha") for a in np.asarray(self.alpha)]]
+            )
+        return transform.per_frequency(self.alpha, "alpha")[:, None]
 
     @property
     def noise_factor(self) -> float:
@@ -261,6 +271,20 @@ def check_coef(
     return as_double(coef)
 
 
+def _spread(side: Array, shape: tuple[int, ...]) -> Array:
+    """Broadcast one side of the bounds, or else read its first axis as channels."""
+    for aligned in (side, side.reshape(side.shape + (1,) * (3 - side.ndim))):
+        with suppress(ValueError):
+            return np.broadcast_to(aligned, shape)
+    remedy = "Or give one value for each channel, as a vector."
+    if side.size == shape[0]:
+        remedy = "If it is a picture, flatten it with ravel()."
+    raise ValueError(
+        f"Each side of bounds must broadcast to the shape {shape} of the coefficients, "
+        f"got shape {side.shape}. {remedy}"
+    )
+
+
 def check_bounds(
     settings: Settings, shape: tuple[int, ...], transform: Transform
 ) -> tuple[Array, Array] | None:
@@ -272,14 +296,7 @@ def check_bounds(
             "bounds need real coefficients, but the data is complex. Leave bounds out."
         )
     shape = (*shape, transform.n3)
-    try:
-        low, high = (np.broadcast_to(side, shape) for side in settings.bounds)
-    except ValueError:
-        raise ValueError(
-            f"Each side of bounds must broadcast to the shape {shape} of the "
-            f"coefficients, got shapes {[side.shape for side in settings.bounds]}. For "
-            "one value per channel, pass values[:, None, None]."
-        ) from None
+    low, high = (_spread(side, shape) for side in settings.bounds)
     if (is_crossed := (low > high) | (low == np.inf) | (high == -np.inf)).any():
         at = tuple(map(int, np.argwhere(is_crossed)[0]))
         raise ValueError(
@@ -293,12 +310,27 @@ def check_against_data(
     settings: Settings, shape: tuple[int, int, int], transform: Transform
 ) -> None:
     """Check what depends on the sizes (n1, n2, n4), before any work and any engine."""
-    for name in ("alpha", "lambda_floor"):
-        transform.per_frequency(getattr(settings, name), name)
+    if transform.n3 == 1 and np.shape(settings.alpha) not in ((), (1,), shape[2:]):
+        raise ValueError(
+            "With one slice, alpha must be a number or one number for each target, "
+            f"shape ({shape[2]},), got shape {np.shape(settings.alpha)}."
+        )
+    settings.penalties(transform)
+    transform.per_frequency(settings.lambda_floor, "lambda_floor")
     for name in ("init", "coef_true"):
         if getattr(settings, name) is not None:
             check_coef(getattr(settings, name), name, shape[1:], transform)
     check_bounds(settings, shape[1:], transform)
+    n2, n4 = shape[1:]
+    for side in settings.bounds or ():
+        ambiguous = {(transform.n3,): "slice", (n4, 1): "target"}.get(side.shape)
+        if ambiguous and len(side) == n2 and np.any(side != side.flat[0]):
+            warnings.warn(
+                f"bounds of shape {side.shape} are read as one limit for each "
+                f"{ambiguous}, since there are as many of those as channels. For one "
+                "limit for each channel, pass values.reshape(-1, 1, 1).",
+                stacklevel=4,
+            )
     rows = settings.selection
     if not isinstance(rows, str) and (rows.min() < 0 or rows.max() >= shape[0]):
         raise ValueError(

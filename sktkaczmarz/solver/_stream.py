@@ -9,6 +9,7 @@ import numpy as np
 
 from .._common import Array, Threads, Transform, thread_count, weight_unit
 from ._choice import refuse_unsupported, resolve_solver
+from ._empty import UsedChannels
 from ._idle import idle_notes
 from ._progress import Observer
 from ._result import Fit
@@ -19,7 +20,8 @@ from .whole import Factor, can_factor, factor_samples, fit_whole, merge
 
 # Plain arrays and numbers, because it is pickled with the estimator. Its weights are
 # divided by `unit`. `engine` is "whole" until it has taken row steps, which the entries
-# after `factor` serve. `progress` is that of the last `fit`, for a warm start.
+# after `factor` serve: `iterate` and `candidates` cover only the `channels` in use.
+# `progress` is that of the last `fit`, for a warm start.
 Stream = dict[str, Any]
 
 
@@ -34,6 +36,9 @@ def _new_stream(seed: int) -> Stream:
         "factor": None,
         "energy": None,
         "iterate": None,
+        "channels": np.empty(0, np.int64),
+        "candidates": None,
+        "scores": None,
         "heaviest": 0.0,
         "progress": {},
     }
@@ -54,7 +59,9 @@ def stream_after(fit: Fit, factor: Factor | None, seed: int) -> Stream:
 
 def upgrade_stream(stream: Stream, version: int) -> Stream:
     """Return the stream of a pickle of this format version, as it would be today."""
-    stream = {"progress": {}} | stream
+    if version < 4:
+        n2 = 0 if stream["iterate"] is None else len(stream["iterate"])
+        stream = _new_stream(0) | {"channels": np.arange(n2)} | stream
     if version > 2:
         return stream
     stream = stream | {"unit": 1.0, "engine": "rows"}
@@ -94,6 +101,46 @@ def _in_common_unit(
     if unit != 1:
         weights = (np.ones(n1) if weights is None else weights) / unit
     return state | {"unit": unit}, old, weights
+
+
+def _step_used_channels(
+    batch: Samples,
+    settings: Settings,
+    state: Stream,
+    stands_in: bool,
+    observer: Observer | None,
+) -> tuple[Fit, Stream]:
+    """Take row steps on the channels that this batch or an earlier one has used."""
+    needed = state["channels"]
+    if state["means"]:
+        needed = np.union1d(needed, np.flatnonzero(state["means"][0].any(axis=1)))
+    used = UsedChannels(batch.A, batch.n4, settings, batch.planes.transform, needed)
+    narrow: Stream = state | {
+        "means": state["means"] and (state["means"][0][used.kept], state["means"][1])
+    }
+    for name in ("iterate", "candidates"):
+        if (old := state[name]) is not None:
+            narrow[name] = np.zeros((len(used.kept), *old.shape[1:]))
+            narrow[name][np.searchsorted(used.kept, state["channels"])] = old
+    means = batch.means and batch.means._replace(A=batch.means.A[used.kept])
+    rows = Samples(
+        used.rows(batch.A),
+        batch.B,
+        batch.planes,
+        batch.threads,
+        batch.weights,
+        means,
+        batch.names,
+        is_part=True,
+    )
+    fit, changes = step_batch(
+        rows, used.settings(), narrow, stands_in, used.observer(observer)
+    )
+    used.restore(fit)
+    return fit, changes | {
+        "channels": used.kept,
+        "means": fit.means and tuple(fit.means),
+    }
 
 
 def add_batch(
@@ -143,14 +190,19 @@ def add_batch(
                 f"continue a stream, and that of this stream {cause}. Call fit on all "
                 "the rows, or set solver='auto' to go on with row steps."
             )
-        if settings.bounds and settings.is_penalised:
-            raise ValueError(
-                "alpha with bounds needs a factor, which this stream does not have. "
-                "Leave one of them out, or call fit."
-            )
+        refuse(
+            {
+                "alpha with bounds": bool(settings.bounds) and settings.is_penalised,
+                "One alpha for each target": settings.penalties(planes.transform).shape[
+                    1
+                ]
+                > 1,
+            },
+            "in a stream that has no factor, as this one. Leave it out, or call fit.",
+        )
         own = settings.in_weight_unit(state["unit"])
         own = own if stream is None else replace(own, init=coef())
-        fit, changes = step_batch(batch, own, state, is_spectral, observer)
+        fit, changes = _step_used_channels(batch, own, state, is_spectral, observer)
     fit.restore_weights(state["unit"])
     fit.notes += idle_notes(settings, "batch")
     if wants_factor:

@@ -1,7 +1,14 @@
-"""One batch of a stream that takes row steps, with running statistics."""
+"""One batch of a stream that takes row steps, with running statistics.
+
+A stream that stands in for the spectral solver must find its damping by itself. It runs
+several side by side. Each predicts a batch before learning from it, and each target
+gets the coefficients of the one that has predicted best.
+"""
 
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..._common import Array, float_dtype, generator
 from .._progress import Observer
@@ -15,10 +22,40 @@ from ._stopping import Rule
 
 # Enough draws that nearly every row of a batch counts about equally.
 _STEPS_PER_ROW = 8
+# The dampings that compete, in mean row energies. Over all its draws, they move a row's
+# prediction by about 4, 1, 1/5, 1/25 and 1/125 times its residual.
+_STRENGTHS = 1.0, 7.0, 39.0, 199.0, 999.0
 
 
 def _blend(old: Any, new: Array, share: float) -> Array:
     return new if old is None or share == 1 else old + share * (new - old)
+
+
+def _errors(system: PreparedRows, iterates: list[Array]) -> Array:
+    """Return the mean squared residuals (iterates, targets)."""
+    parseval = system.planes.transform.parseval
+    squares = [system.evaluate(x, with_gradient=False)[0] @ parseval for x in iterates]
+    return np.array(squares) / system.total_weight
+
+
+def _split_errors(
+    samples: Samples, settings: Settings, starts: list[Array], dampings: list[Array]
+) -> Array:
+    """Return the errors on every other row, after steps on the rest."""
+    is_held = np.zeros(samples.n1, bool)
+    is_held[samples.used_rows()[::2]] = True
+    rest, held = (
+        PreparedRows(samples.within(mask, samples.means))
+        for mask in (~is_held, is_held)
+    )
+    quiet = replace(settings, selection="norm", history_step=None, verbose=0)
+    ends = []
+    for start, lam in zip(starts, dampings, strict=True):
+        rng = generator(settings.random_state, "halves")
+        steps = make_steps(rest, quiet, start.copy(), rng, lam, 0 * lam, True)
+        history = History(rest, quiet, lambda: exact_system(samples))
+        ends.append(run(steps, Rule(), history, quiet, [settings.max_iter // 2])[0])
+    return _errors(held, ends)
 
 
 def step_batch(
@@ -40,34 +77,74 @@ def step_batch(
         samples = batch.reweighted(batch.weights, means)
     system, planes = PreparedRows(samples), batch.planes
     energy = _blend(state["energy"], system.survey().mean_energy, share)
-    scale = lambda_scale(settings, lambda: 1.0)
-    lam = damping_of(system, settings, scale, energy)
     alpha = planes.transform.per_frequency(settings.alpha, "alpha")
-    is_even = stands_in or bool(alpha.any())
+    competes = stands_in and not alpha.any()
+    scales = [
+        lambda_scale(settings, s.__float__)
+        for s in _STRENGTHS[: None if competes else 1]
+    ]
+    dampings = [damping_of(system, settings, scale, energy) for scale in scales]
     n_steps = -(-_STEPS_PER_ROW * batch.n_rows // settings.block_size)
     settings = replace(settings, max_iter=settings.max_iter or n_steps)
-
-    answer = before = start_of(system, settings)
-    if state["iterate"] is not None:
-        before = planes.from_coef(state["iterate"])
     system.expect(settings.max_iter)
-    rng = generator(state["seed"], f"rows{state['batches'] or ''}")
-    steps = make_steps(
-        system, settings, before.copy(), rng, lam, share * alpha, is_even
-    )
-    history, rule = History(system, settings, lambda: exact_system(batch)), Rule()
-    rule.reason = "batch"
-    x, n_iter = run(steps, rule, history, settings, [settings.max_iter], observer)
+
+    # The lightest damping offers the running mean of its iterates, and the others,
+    # whose steps are short enough to be steady, their last iterates.
+    answers = [start_of(system, settings)] * len(scales)
+    if competes and state["candidates"] is not None:
+        answers = [
+            planes.from_coef(coef) for coef in state["candidates"].swapaxes(0, 1)
+        ]
+    starts = list(answers)
+    if state["iterate"] is not None:
+        starts[0] = planes.from_coef(state["iterate"])
+    # Weights that grow with time forget the poor early iterates, and their errors.
+    late_share = 1 - (1 - share) ** 2
+    scores = np.zeros((1, system.n4))
+    if competes:
+        # Earlier batches say little about one that outweighs them all.
+        is_new = batch.n_rows > 1 and (share > 0.5 or state["scores"] is None)
+        errors = (
+            _split_errors(samples, settings, starts, dampings)
+            if is_new
+            else _errors(system, answers)
+        )
+        scores = _blend(state["scores"], errors, late_share)
+    winners = scores.argmin(axis=0)
+    shown = int(np.bincount(winners).argmax())
 
     # Draws carry the weights within a batch. Between batches, this does.
     heaviest = max(state["heaviest"], batch.total_weight / batch.n_rows)
     length = batch.total_weight / batch.n_rows / heaviest
-    # Weights that grow with time forget the poor early iterates.
-    x = _blend(answer, x, 1 - (1 - share) ** 2 if settings.average else length)
+    rule, is_even = Rule(), stands_in or bool(alpha.any())
+    rule.reason = "batch"
+    for number, (start, lam) in enumerate(zip(starts, dampings, strict=True)):
+        own = replace(settings, average=settings.average and not number)
+        if number != shown:
+            own = replace(own, history_step=None, verbose=0)
+        rng = generator(state["seed"], f"rows{state['batches'] or ''}")
+        steps = make_steps(system, own, start.copy(), rng, lam, share * alpha, is_even)
+        record = History(system, own, lambda: exact_system(batch))
+        watcher = observer if number == shown else None
+        x, n_taken = run(steps, rule, record, own, [settings.max_iter], watcher)
+        answers[number] = _blend(
+            answers[number], x, late_share if own.average else length
+        )
+        if not number:
+            iterate = _blend(start, steps.x, length)
+        if number == shown:
+            history, n_iter = record, n_taken
+    x = np.stack([answers[winner][target] for target, winner in enumerate(winners)])
     table, dtype = history.finish(n_iter, x), float_dtype(batch.A)
-    return results(system, settings, x, dtype, n_iter, lam, scale, rule, table), {
-        "means": samples.means and tuple(samples.means),
+    fit = results(
+        system, settings, x, dtype, n_iter, dampings[shown], scales[shown], rule, table
+    )
+    return fit, {
         "energy": energy,
-        "iterate": planes.to_coef(_blend(before, steps.x, length)),
+        "iterate": planes.to_coef(iterate),
+        "candidates": np.stack(list(map(planes.to_coef, answers)), 1)
+        if competes
+        else None,
+        "scores": scores if competes else None,
         "heaviest": heaviest,
     }

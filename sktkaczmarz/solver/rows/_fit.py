@@ -159,7 +159,7 @@ def make_steps(
         )
     if bounds is not None:
         kind = kind or (SparseSteps if system.planes.is_plain else NumpySteps)
-    elif system.sparse is not None and not (is_even and shift.any()):
+    elif system.sparse is not None:
         kind = kind or SparseSteps
     return (kind or RowSteps)(system, x, sequence, omega, lam, **options)
 

@@ -1,5 +1,7 @@
 """Row steps on one real slice that touch only a row's non-zeros, and may clip them."""
 
+import math
+
 import numpy as np
 from numba import uint64
 
@@ -8,6 +10,9 @@ from .._compile import frozen, prefetch, uncounted
 from ..sources import Rows
 from ._dispatch import Record
 from ._steps import RowSteps
+
+# Within a block the scale of x stays above this, so that z cannot overflow.
+_LEAST_SCALE = 1e-100
 
 
 @uncounted
@@ -18,6 +23,8 @@ def _step_column(
     rows: Array,
     b: Array,
     gain: Array,
+    scales: Array,
+    tails: Array,
     z: Array,
     residuals: Array,
     marks: Array,
@@ -29,10 +36,14 @@ def _step_column(
 ) -> None:
     """Take the steps for one target. The last four arguments may be None.
 
-    Centring and averaging touch every channel, so both wait for the end of the block.
-    Until then x = z - shift * mean, and `total` lacks len(rows) * x: step s takes its
-    own move off the s iterates before it.
+    Centring, a penalty and averaging touch every channel, so they wait for the end of
+    the block. Before step s, x = scales[s] * (z - shift * mean). A move of z is in all
+    later iterates, so it adds to `total` at once, times the sum `tails[s]` of their
+    scales.
     """
+    if total is not None:
+        for j in range(len(z)):
+            total[j] += tails[0] * z[j]
     shift = late_shift = level = mean_square = 0.0
     if mean is not None:
         for j in range(len(z)):
@@ -52,41 +63,44 @@ def _step_column(
             fit += values[q] * z[uint64(indices[q])]
             if mean is not None:
                 overlap += values[q] * mean[uint64(indices[q])]
-        r = residuals[s] = b[s] - (fit - level + shift * (mean_square - overlap))
+        fit += shift * (mean_square - overlap) - level
+        r = residuals[s] = b[s] - scales[s] * fit
         if slack is not None:
             r -= slack[2][s] * slack[0][slack[1][s]]
             slack[0][slack[1][s]] += gain[s] * r
-        d = gain[s] * r
+        d = gain[s] * r / scales[s + 1]
         for q in range(first, end):
             j = uint64(indices[q])
             new = z[j] + d * values[q]
             if bounds is not None:
                 new = min(max(new, bounds[0][j]), bounds[1][j])
             if total is not None:
-                total[j] -= s * (new - z[j])
+                total[j] += tails[s] * (new - z[j])
             z[j] = new
         if mean is not None:
             shift, late_shift, level = (
                 shift + d,
-                late_shift + s * d,
+                late_shift + tails[s] * d,
                 level + d * overlap,
             )
         if bounds is not None:  # noqa: SIM102 (Numba prunes only a bare test)
             if not s:  # The start may lie outside.
                 for j in range(len(z)):
-                    z[j] = min(max(z[j], bounds[0][j]), bounds[1][j])
+                    new = min(max(z[j], bounds[0][j]), bounds[1][j])
+                    if total is not None:
+                        total[j] += tails[0] * (new - z[j])
+                    z[j] = new
         if mark < len(marks) and marks[mark] == s:
             for j in range(len(z)):
-                snapshots[mark, j] = z[j] if mean is None else z[j] - shift * mean[j]
+                centred = z[j] if mean is None else z[j] - shift * mean[j]
+                snapshots[mark, j] = scales[s + 1] * centred
             mark += 1
-    if mean is not None:
-        for j in range(len(z)):
+    for j in range(len(z)):
+        if mean is not None:
             z[j] -= shift * mean[j]
-    if total is not None:
-        for j in range(len(z)):
-            total[j] += len(rows) * z[j]
-            if mean is not None:
-                total[j] += late_shift * mean[j]
+            if total is not None:
+                total[j] -= late_shift * mean[j]
+        z[j] *= scales[len(rows)]
 
 
 class SparseSteps(RowSteps):
@@ -97,12 +111,18 @@ class SparseSteps(RowSteps):
         system = self.system
         return system.sparse is not None and not (self.bounds and system.means)
 
+    @property
+    def _keep(self) -> float:
+        """Return what a penalty multiplies x by at each step, kept clear of zero."""
+        return 1.0 if self.pull is None else float(self.pull[0][0]) or _LEAST_SCALE
+
     def room(self, is_averaged: bool) -> int:
-        return (
-            max(2**26 // self.system.span // len(self.x), 1)
-            if self._is_lazy()
-            else super().room(True)
-        )
+        if not self._is_lazy():
+            return super().room(True)
+        room = 2**26 // self.system.span // len(self.x)
+        if decay := abs(math.log(abs(self._keep))):
+            room = min(room, int(-math.log(_LEAST_SCALE) / decay))
+        return max(room, 1)
 
     def _fetch(self, rows: Array) -> tuple[list[Array], Array | None, Array]:
         """Return the rows in CSR form, the mean left in them, and their energies."""
@@ -127,6 +147,12 @@ class SparseSteps(RowSteps):
         importance, slack = self.sequence.importance(rows), self.slack(rows)
         gain = self.gains(rows, energy, importance, slack)[:, 0]
         b, residuals = B.planes[B.at, 0].T.copy(), np.empty((len(self.x), len(rows)))
+        scales: Array = np.ones(len(rows) + 1)
+        if self.pull is not None:
+            scales = self._keep ** np.arange(len(scales))
+        tails = (
+            scales[:0] if record.total is None else scales[:0:-1].cumsum()[::-1].copy()
+        )
         total, marks, snapshots = record
         copies = np.empty((len(marks), self.system.n2))
         for c, z in enumerate(self.x[:, 0]):
@@ -135,6 +161,8 @@ class SparseSteps(RowSteps):
                     *map(frozen, arrays),
                     b[c],
                     gain,
+                    scales,
+                    tails,
                     z,
                     residuals[c],
                     marks,

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..._common import Array, Transform, as_double
+from ..._common import Array, Transform, as_double, row_blocks
 
 
 class FlatTensor(ABC):
@@ -61,7 +61,10 @@ def as_flat_columns(x: Array, weights: Array) -> Array:
 
 
 class SparseTensor(FlatTensor):
-    """A CSR matrix of floats with no duplicates. Indexing gives dense rows."""
+    """A CSR matrix of floats on contiguous arrays, with no duplicates.
+
+    Indexing gives dense rows.
+    """
 
     @property
     def nbytes(self) -> int:
@@ -78,6 +81,21 @@ class SparseTensor(FlatTensor):
 
     def adjoint_times(self, columns: Array) -> Array:
         return (self.matrix.T @ columns.conj()).conj()
+
+    def used_channels(self) -> Array:
+        """Tell for each channel whether it has an entry."""
+        is_used = np.zeros(self.matrix.shape[1], bool)
+        for part in row_blocks(self.matrix.nnz, 1, 2**18):
+            is_used[self.matrix.indices[part]] = True
+        return np.asarray(is_used.reshape(self.shape[1:]).any(axis=1))
+
+    def with_channels(self, kept: Array) -> "SparseTensor":
+        """Return these channels, which are in order and include all with entries."""
+        matrix, (n1, n2, n3) = self.matrix, self.shape
+        places = np.zeros((n2, n3), matrix.indices.dtype)
+        places[kept] = np.arange(len(kept) * n3).reshape(-1, n3)
+        arrays = matrix.data, places.ravel()[matrix.indices], matrix.indptr
+        return SparseTensor(scipy.sparse.csr_array(arrays, (n1, len(kept) * n3)), n3)
 
     def entries(self) -> Iterator[tuple[Array, Array, Array]]:
         """Yield the rows, flat columns and values of the non-zeros, block by block."""
@@ -138,4 +156,4 @@ class OperatorTensor(FlatTensor):
                 "The operator returned NaN or infinity for a finite vector. Check its "
                 "matvec and rmatvec."
             )
-        return out
+        return out.astype(complex, copy=False) if self.dtype.kind == "c" else out

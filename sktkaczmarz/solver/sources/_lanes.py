@@ -37,6 +37,8 @@ def _each_entry(
 ) -> Iterator[Any]:
     """Loop over the non-zeros. Give each value, and half of its row of `dense`."""
     kinds, (first, end) = signature.args, args[2:4]
+    if any(kinds[i].layout != "C" for i in (0, 1, 4)):
+        raise TypeError("This loop steps through memory, and needs contiguous arrays.")
     values, indices, dense = (
         context.make_array(kinds[i])(context, builder, args[i]).data for i in (0, 1, 4)
     )

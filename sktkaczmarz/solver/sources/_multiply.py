@@ -18,6 +18,9 @@ def t_products(
     A: Any, coef: Array, transform: Transform
 ) -> Iterator[tuple[slice, Array]]:
     """Yield ranges of rows, and A * coef on each in double precision."""
+    if isinstance(A, FlatTensor) and transform.n3 == 1 and transform.is_fft:
+        yield slice(0, len(A)), A.times(as_double(coef[..., 0]))[..., None]
+        return
     slices, (_, n2, n3) = transform.to_slices(as_double(coef)), A.shape
     width = coef[0].size
     if is_narrow := width <= _NARROW or n3 == 1:

@@ -1,13 +1,14 @@
 """The answer without bounds that the settings ask for, from a factor or products."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._common import Array, Threads, Transform
+from ..._common import Array, Threads, Transform, divide
 from .._goals import cap_complaint, solved_squares, tolerance_complaint
 from .._settings import Settings, check_coef
 from ..sources import Products
@@ -53,7 +54,7 @@ def least_squares_of(system: System, transform: Transform) -> Array:
     """Return the least-squares solution of least norm, as slices."""
     if isinstance(system, Factor):
         return Modes(system, transform, is_exact=True).solution()
-    x, end = solve_normal(system, np.zeros(transform.n_freq), 1e-11, Log(transform))
+    x, end = solve_normal(system, np.zeros((1, 1)), 1e-11, Log(transform))
     if end == "max_iter":
         warnings.warn(
             f"Least squares was not reached in {MOST_PASSES:,} products, since the "
@@ -69,16 +70,40 @@ def _start(system: System, transform: Transform, settings: Settings, n4: int) ->
         return 0.0
     coef = check_coef(settings.init, "init", (system.n2, n4), transform)
     # A penalty pulls towards zero, wherever the steps begin.
-    is_free = transform.per_frequency(settings.alpha, "alpha") == 0
-    return transform.to_slices(coef) * (is_free & (not settings.debias))[:, None, None]
+    is_free = (settings.penalties(transform) == 0) & (not settings.debias)
+    return transform.to_slices(coef) * is_free[:, None]
+
+
+def _limit_shift(
+    settings: Settings, transform: Transform, survey: Callable[[], Any]
+) -> tuple[Array, str | None]:
+    """Return the shift by frequency and target, and any warning about it."""
+    if not settings.debias:
+        return settings.penalties(transform), None
+    shift = diagonal_shift(settings, transform, survey)
+    return shift.values[:, None], shift.warning
+
+
+def _limit_by_factor(modes: Modes, settings: Settings, start: Any, log: Log) -> Answer:
+    """Solve the shifted normal equations, which counts as one step."""
+    factor, transform = modes.system, modes.transform
+    shift, warning = _limit_shift(
+        settings, transform, lambda: (factor, *modes.strength_range())
+    )
+    strength = modes.spectrum.strength[..., None]
+    x = modes.solution(divide(strength, strength + shift[:, None], strength > 0))
+    for point in (0 * x, x):
+        squares = transform.parseval @ factor.squared_residual(point)
+        log.step(float(np.sqrt(squares.sum())), start + point)
+    return Answer(start + x, "tol", _present(warning))
 
 
 def _limit_by_products(
     system: Products, settings: Settings, start: Any, goal: Array, log: Log
 ) -> Answer:
     survey = partial(strength_range, system, system.transform, settings)
-    shift = diagonal_shift(settings, system.transform, survey)
-    solve = partial(solve_normal, system, shift.values, max_iter=settings.max_iter)
+    shift, warning = _limit_shift(settings, system.transform, survey)
+    solve = partial(solve_normal, system, shift, max_iter=settings.max_iter)
     if settings.is_penalised:
         x, end = solve(settings.tol, log, start)
         reason, complaint = end.replace("least_squares", "tol"), None
@@ -95,7 +120,7 @@ def _limit_by_products(
             "because the system is very ill-conditioned. Raise alpha or tol, or use "
             "stopping='auto' without alpha."
         )
-    return Answer(x, reason, _present(shift.warning, complaint))
+    return Answer(x, reason, _present(warning, complaint))
 
 
 def _under_rule(
@@ -105,10 +130,8 @@ def _under_rule(
         shift = diagonal_shift(
             settings, modes.transform, lambda: (modes.system, *modes.strength_range())
         )
-        path = Path(modes.spectrum.strength, shift.values, settings.seeks_limit)
+        path = Path(modes.spectrum.strength, shift.values)
         plan = Plan(modes, path, np.full(modes.spectrum.rest.shape, path.last), start)
-        if settings.seeks_limit:
-            return Outcome(plan, "tol", shift.warning)
     elif isinstance(modes, Modes):
         plan = default_plan(modes, start)
     else:
@@ -135,7 +158,10 @@ def free_answer(
     rest = system if settings.init is None else system.less(start)
     rule = partial(_under_rule, settings, start, goal)
     if isinstance(rest, Factor):
-        outcome = rule(Modes(rest, transform, settings.seeks_limit, threads=threads))
+        modes = Modes(rest, transform, settings.seeks_limit, threads=threads)
+        if settings.seeks_limit and settings.is_penalised:
+            return _limit_by_factor(modes, settings, start, log)
+        outcome = rule(modes)
     elif settings.seeks_limit:
         return _limit_by_products(rest, settings, start, goal, log)
     else:

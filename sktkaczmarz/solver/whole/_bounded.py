@@ -191,7 +191,7 @@ def find_answer(
     if settings.init is not None:
         start = check_coef(settings.init, "init", shape, transform)
     if settings.seeks_limit:
-        alpha = transform.per_frequency(settings.alpha, "alpha")[:, None, None]
+        alpha = settings.penalties(transform)[:, None]
         return _minimise(system, transform, alpha, bounds, start, settings, log, "tol")
     unbounded = replace(settings, bounds=None)
     free = free_answer(system, transform, unbounded, Log(transform), held_out, threads)

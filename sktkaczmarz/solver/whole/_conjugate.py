@@ -21,9 +21,9 @@ def _preconditioner(system: Products, shift: Array) -> Array:
     """Return one over the diagonal, except where that would lose the least norm."""
     transform, (squares, units, _) = system.transform, describe_channels(system)
     plain = units**2 if has_unequal_units(units) else np.ones(system.n2)
-    shifted = transform.energy_gain / transform.n3 * squares + shift[:, None]
-    diagonal = np.where(shift[:, None] > 0, shifted, plain)
-    return divide(1.0, diagonal, squares > 0)[..., None]
+    shifted = transform.energy_gain / transform.n3 * squares[:, None] + shift[:, None]
+    diagonal = np.where(shift[:, None] > 0, shifted, plain[:, None])
+    return divide(1.0, diagonal, squares[:, None] > 0)
 
 
 def solve_normal(
@@ -38,7 +38,8 @@ def solve_normal(
     """Solve (A* A + shift) x = A* B. Return start + x, and what ended the steps.
 
     That is "tol" once each target's squared residual is within `goal`, "least_squares"
-    once the equations hold to the relative `tol`, and else "max_iter".
+    once the equations hold to the relative `tol`, and else "max_iter". `shift`
+    broadcasts to (frequencies, targets).
     """
     parseval, scale = system.transform.parseval, _preconditioner(system, shift)
     x, missed = system.zeros(system.targets.shape[2]), system.targets.copy()
@@ -46,7 +47,7 @@ def solve_normal(
     direction = -scale * gradient
     progress = -_inner(direction, gradient)
     wanted, stiffest, sizes = tol**2 * progress, 0.0, squares.max(axis=0)
-    shift, product = shift[:, None], np.zeros_like(missed)
+    product = np.zeros_like(missed)
     limit = max_iter or MOST_PASSES
     for step in range(limit + 1):
         residual = float(np.sqrt(parseval @ squares.sum(axis=1)))
@@ -71,7 +72,7 @@ def solve_normal(
         length = divide(progress, curvature, is_active & (curvature > 0))[:, None]
         x = x + length * direction
         missed += length * product
-        gradient += length * (bend + shift[..., None] * direction)
+        gradient += length * (bend + shift[:, None] * direction)
         squares, before = _inner(missed, missed), progress
         progress = _inner(gradient, scale * gradient)
         carried = divide(progress, before, is_active)[:, None]

@@ -34,26 +34,21 @@ class Path:
     """The share of B that each step has fitted along each mode.
 
     Step 0 is the start, and the last step is the limit: least squares, or with a
-    shift the solution of the shifted normal equations. A direct path has no others.
+    shift the solution of the shifted normal equations.
     """
 
-    def __init__(
-        self, strength: Array, shift: Array | None = None, is_direct: bool = False
-    ) -> None:
+    def __init__(self, strength: Array, shift: Array | None = None) -> None:
         self._shift = shift
-        self.penalties = np.zeros(2) if is_direct else np.exp(log_penalties(strength))
+        self.penalties = np.exp(log_penalties(strength))
         self.damping = self.penalties * _UPDATES / -np.expm1(-SPACING)
         self.last = len(self.damping) - 1
         self.fitted = self.along(strength)
 
     def along(self, strength: Array) -> Array:
         """Return the shares (frequencies, steps, modes) at these strengths."""
-        fitted = np.zeros((len(strength), 2, strength.shape[1]))
-        if self.last > 1:
-            logs = np.log1p(strength[:, None] / self.damping[:, None])
-            fitted = -np.expm1(-_UPDATES * np.cumsum(logs, axis=1))
-            fitted[:, 0] = 0
-        fitted[:, -1] = strength > 0
+        logs = np.log1p(strength[:, None] / self.damping[:, None])
+        fitted = -np.expm1(-_UPDATES * np.cumsum(logs, axis=1))
+        fitted[:, 0], fitted[:, -1] = 0, strength > 0
         if self._shift is not None and self._shift.any():
             limit = divide(strength, strength + self._shift[:, None], strength > 0)
             fitted *= limit[:, None]

@@ -10,7 +10,10 @@ from .._settings import Settings
 
 
 class Shift(NamedTuple):
-    """The goal is (A* A + values) x = A* B, whose eigenvalues are >= `curvature`."""
+    """The goal is (A* A + values) x = A* B, whose eigenvalues are >= `curvature`.
+
+    Both hold one number for each frequency.
+    """
 
     values: Array
     curvature: Array
