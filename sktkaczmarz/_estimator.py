@@ -126,6 +126,12 @@ class TensorKaczmarzRegressor(
         third quartile, or above the given quantile in (0, 1).
     debias : bool, default=False
         Remove the shrinkage that noise in X causes. Needs `noise_level`.
+    weighting : {"auto", "frequency", "precision"}, default="auto"
+        What a sample weight means when the noise is estimated. With "frequency", a row
+        of weight w stands for w independent samples. With "precision" it is one sample
+        whose variance is in proportion to 1 / w, such as an average or a photon count,
+        and the unit of the weights does not matter. "auto" means "frequency" if all
+        weights are whole numbers, and otherwise "precision".
     bounds : pair (low, high), optional
         Limits on `coef_`, such as ``(0, None)``. Each is None, a number, an array
         that broadcasts to its shape, or else a vector or a column with one limit for
@@ -183,6 +189,10 @@ class TensorKaczmarzRegressor(
     lambda_scale_ : float
         The `lambda_scale` that gives `damping_`. For the spectral solver, its median
         over the frequencies.
+    alpha_ : ndarray of shape (n4,)
+        For each target, the ridge penalty that the chosen stop resembles: the `alpha`
+        that gives as many degrees of freedom. It is zero for least squares, `alpha`
+        itself if that is set, and otherwise NaN after row steps.
     stop_reason_ : str
         "max_iter", "tol", "gcv", "discrepancy", "validation", "least_squares" (`tol`
         is out of reach), "batch" (`partial_fit`) or "callback". Row steps that end
@@ -232,6 +242,7 @@ class TensorKaczmarzRegressor(
         alpha: ArrayLike = 0.0,
         screening: str | float | None = None,
         debias: bool = False,
+        weighting: str = "auto",
         bounds: tuple[Any, Any] | None = None,
         selection: str | ArrayLike = "norm",
         block_size: int = 1,
@@ -261,6 +272,7 @@ class TensorKaczmarzRegressor(
         self.alpha = alpha
         self.screening = screening
         self.debias = debias
+        self.weighting = weighting
         self.bounds = bounds
         self.selection = selection
         self.block_size = block_size
@@ -293,7 +305,8 @@ class TensorKaczmarzRegressor(
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
             Samples, targets and slices, in the same forms.
         sample_weight : array-like of shape (n1,), optional
-            A weight of w counts a sample w times. Where it is zero, y may be NaN.
+            Multiplies each sample's squared residual: see `weighting`. Where it is
+            zero, y may be NaN.
 
         Returns
         -------
@@ -331,6 +344,10 @@ class TensorKaczmarzRegressor(
                 "and give max_iter, or call partial_fit.",
                 stacklevel=4,
             )
+        if sample_weight is None and settings.weighting != "auto":
+            warnings.warn(
+                "weighting has no effect: fit was given no sample_weight.", stacklevel=4
+            )
         if centre and len(A) == 1:
             warnings.warn(
                 "X has a single sample, which the intercept fits alone, so coef_ is "
@@ -359,7 +376,7 @@ class TensorKaczmarzRegressor(
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
             The batch's targets.
         sample_weight : array-like of shape (n1,), optional
-            A weight of w counts a sample w times.
+            As in `fit`.
 
         Returns
         -------

@@ -30,6 +30,7 @@ _RESULTS = {
     "stop_reason_": "stop_reason",
     "damping_": "damping",
     "lambda_scale_": "lambda_scale",
+    "alpha_": "alpha",
     "history_": "history",
 }
 
@@ -45,6 +46,7 @@ _ADDED: dict[str, Any] = {
     "block_size": 1,
     "extended": False,
     "bounds": None,
+    "weighting": "auto",
 }
 
 
@@ -124,7 +126,10 @@ class FittedResults(VersionedPickle):
     def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         state = _ADDED | super()._upgraded(state, version)
         if "_stream" in state:
-            state["_stream"] = upgrade_stream(state["_stream"], version)
+            n2, n4, n3 = state["coef_"].shape
+            state["_stream"] = upgrade_stream(state["_stream"], version, (n2, n3))
             if version < 4:
                 state["solver_"] = _solver_of(state)
+                # The penalty that an early stop resembled was not stored.
+                state["alpha_"] = np.full(n4, np.mean(state["alpha"]) or np.nan)
         return state

@@ -28,6 +28,7 @@ def solve(
     A: Any,
     B: ArrayLike,
     *,
+    sample_weight: ArrayLike | None = None,
     solver: str = "auto",
     omega: float = 1.0,
     lambda_scale: float | str = "auto",
@@ -73,6 +74,9 @@ def solve(
         unknowns are real.
     B : array-like of shape (n1, n4, n3), or for a matrix (n1, n4) or (n1,)
         Right-hand side, real or complex.
+    sample_weight : array-like of shape (n1,), optional
+        The precision of each row: one over the variance of its noise, in any unit.
+        Where it is zero, `B` may be NaN.
     solver : {"auto", "kaczmarz", "spectral"}, default="auto"
         The method. :class:`TensorKaczmarzRegressor` explains all parameters.
     omega, lambda_scale, lambda_floor, noise_level
@@ -108,8 +112,10 @@ def solve(
     >>> result.stop_reason, np.allclose(result.coef, system.coef_true, atol=1e-4)
     ('tol', True)
     """
-    given = {k: v for k, v in locals().items() if k not in ("A", "B")}
-    system, tensor = read_tensors(A, B, keep_sparse=not extended)
+    given = {k: v for k, v in locals().items() if k not in ("A", "B", "sample_weight")}
+    system, tensor, weights = read_tensors(
+        A, B, sample_weight, keep_sparse=not extended
+    )
 
     def as_coef(value: Any) -> Any:
         """Give the axes of the result to a vector or a matrix of all the unknowns."""
@@ -122,13 +128,13 @@ def solve(
     given |= {"init": as_coef(init), "coef_true": as_coef(coef_true)}
     if isinstance(bounds, tuple | list):
         given["bounds"] = tuple(map(as_coef, bounds))
-    settings = check_settings(**given)
+    settings = replace(check_settings(**given), weighting="precision")
     if settings.noise_level and len(system) > np.shape(A)[0]:
         # Each complex row became two real ones, which share its noise.
         level = tuple(np.sqrt(0.5) * delta for delta in settings.noise_level)
         settings = replace(settings, noise_level=level)
     with positions_as_given(A=A, B=B, init=init, coef_true=coef_true):
-        fit, _ = fit_system(system, tensor, settings)
+        fit, _ = fit_system(system, tensor, settings, weights)
     fit.warn(stacklevel=2)
     return SolveResult(
         fit.coef, fit.n_iter, fit.damping, fit.stop_reason, fit.history, fit.solver

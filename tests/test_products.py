@@ -175,8 +175,8 @@ def test_the_fit_repeats_unless_the_seed_differs(monkeypatch):
     monkeypatch.setattr(
         _settle, "draw_probes", lambda *a: drawn.append(draw(*a)) or drawn[-1]
     )
-    for seed in (None, None, 1):
-        solve(A, B, random_state=seed)
+    for seed in (None, None, 1):  # Channels of one size need only one run.
+        solve(A / np.linalg.norm(A, axis=(0, 2), keepdims=True), B, random_state=seed)
     assert [np.array_equal(drawn[0][0], p[0]) for p in drawn] == [True, True, False]
 
 

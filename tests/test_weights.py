@@ -1,4 +1,4 @@
-"""A weight counts as repeats, in fits and in scorers."""
+"""Weights as repeats and as precisions, in fits and in scorers."""
 
 import warnings
 
@@ -8,11 +8,13 @@ import sklearn
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracle import gap, noisy_system
+from oracle import gap, gaussian, noisy_system
+from sklearn.base import clone
 from sklearn.exceptions import UnsetMetadataPassedError
+from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GridSearchCV, cross_validate
 
-from sktkaczmarz import TensorKaczmarzRegressor
+from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz._common import weighted_quantile
 from sktkaczmarz.datasets import make_tensor_system
 from sktkaczmarz.metrics import make_scorers, tensor_scorer
@@ -158,3 +160,48 @@ def test_the_size_of_the_weights_only_scales_the_residual(scale, unit, options, 
     assert_allclose(
         model.score(unit * X, unit * Y, scale * WEIGHTS), plain.score(X, Y, WEIGHTS)
     )
+
+
+def averages(n1=120, n2=80):
+    """Return rows that are means of few to many measurements, and their counts."""
+    A, truth, noise = gaussian(0, (n1, n2), n2, n1)
+    counts = np.ceil(np.random.default_rng(0).lognormal(2, 1.2, n1))
+    return A, A @ truth + 25 * noise / np.sqrt(counts), counts, truth
+
+
+@pytest.mark.parametrize("options", [{}, {"screening": "iqr"}, {"max_iter": 2000}])
+@pytest.mark.parametrize("unit", [1e-7, 1 / 3, 1000])
+def test_precisions_have_no_unit(unit, options):
+    A, b, counts, _ = averages()
+    for weighting, weights in (("precision", counts), ("auto", counts + 0.12345)):
+        model = TensorKaczmarzRegressor(**options, weighting=weighting, random_state=0)
+        plain = model.fit(A, b, weights).coef_
+        assert_allclose(model.fit(A, b, unit * weights).coef_, plain, atol=1e-8)
+
+
+def test_precisions_are_as_good_as_tuned_ridge_and_counts_overfit():
+    A, b, counts, truth = averages()
+    model = TensorKaczmarzRegressor(weighting="precision", fit_intercept=False)
+    ridge = RidgeCV(np.logspace(-2, 5, 29), fit_intercept=False).fit(A, b, counts)
+    coef = model.fit(A, b, counts).coef_
+    assert gap(coef.ravel(), truth) < 1.05 * gap(ridge.coef_, truth)
+    assert_allclose(solve(A, b, sample_weight=counts).coef, coef)
+    stream = clone(model)
+    for rows in np.split(np.arange(120), 3):
+        stream.partial_fit(A[rows], b[rows], counts[rows])
+    assert_allclose(stream.coef_, coef, atol=1e-9)
+    with pytest.warns(UserWarning, match="weighting='precision'"):
+        counted = model.set_params(weighting="auto").fit(A, b, counts).coef_
+    with warnings.catch_warnings(action="error"):
+        model.set_params(weighting="frequency").fit(A, b, counts)
+    assert_allclose(model.coef_, counted)
+    assert gap(counted.ravel(), truth) > 1.1 * gap(coef.ravel(), truth)
+
+
+def test_a_weighting_that_cannot_act_is_pointed_out():
+    with pytest.warns(UserWarning, match="weighting has no effect.*no sample_weight"):
+        TensorKaczmarzRegressor(weighting="precision").fit(X, Y)
+    with pytest.warns(UserWarning, match="weighting has no effect.*noise"):
+        TensorKaczmarzRegressor(weighting="precision", alpha=1).fit(X, Y, WEIGHTS)
+    with pytest.raises(ValueError, match="weighting must be one of"):
+        TensorKaczmarzRegressor(weighting="counts").fit(X, Y)

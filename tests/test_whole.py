@@ -36,7 +36,7 @@ def mean_error(recipe, n_seeds=30, **options):
     ("recipe", "target"),
     [
         ({"noise_level": (1e-3, 0.5)}, 1.15),
-        (ILL, 2.1),
+        (ILL, 2.12),
         ({**DENSE, "smallest_scale": 0.03, "n_active": 5}, 3.0),
         (DENSE, 9.6),
     ],

@@ -40,9 +40,9 @@ from ._threads import Threads, one_blas_thread, thread_count
 from ._transform import Basis, Transform, check_basis
 from ._weights import (
     NO_WEIGHT,
+    are_counts,
     check_weight_values,
     check_weights,
-    repeats,
     sample_size,
     weight_norm,
     weight_unit,
@@ -57,6 +57,7 @@ __all__ = [
     "Threads",
     "Transform",
     "adjoint",
+    "are_counts",
     "as_double",
     "as_numbers",
     "as_tensor",
@@ -85,7 +86,6 @@ __all__ = [
     "rank_cutoff",
     "refuse_lazy_frame",
     "refuses_overflow",
-    "repeats",
     "resolve_seed",
     "ridge_filter",
     "row_blocks",

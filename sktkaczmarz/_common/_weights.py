@@ -36,12 +36,9 @@ def check_weights(
     return None if np.all(weights == 1) else weights
 
 
-def repeats(weights: Array) -> Array:
-    """Return how many samples each weight stands for as evidence.
-
-    A whole number is a count. Any other weight is relative, and claims one at most.
-    """
-    return np.where(weights == np.rint(weights), weights, np.minimum(weights, 1))
+def are_counts(weights: Array) -> bool:
+    """Tell whether all weights are whole numbers."""
+    return bool(np.all(weights == np.rint(weights)))
 
 
 def weight_norm(weights: Array) -> float:

@@ -51,13 +51,16 @@ def hold_alike(A: Any, B: Any, sample_weight: Any, X: Any) -> tuple[Any, Any, An
     return A, without_unused(chunk_like(A, B), weights), weights
 
 
-def read_tensors(A: Any, B: Any, keep_sparse: bool) -> tuple[Any, Array]:
-    """Return both sides of a system as tensors, real or complex.
+def read_tensors(
+    A: Any, B: Any, sample_weight: Any, keep_sparse: bool
+) -> tuple[Any, Array, Array | None]:
+    """Return both sides of a system as tensors, real or complex, and the weights.
 
     A matrix, with a vector or a matrix on the right, is a system of one slice.
     """
     B = align_targets(B, store_dimensions(A))
     check_row_order(A, B, "B")
+    given = A
     A, B = unwrap_system(A, "A", keep_sparse), unwrap(B, "B")
     for name, side in (("A", A), ("B", B)):
         if is_lazy(side):
@@ -71,5 +74,8 @@ def read_tensors(A: Any, B: Any, keep_sparse: bool) -> tuple[Any, Array]:
     elif A.ndim == 2 and B.shape[2:] == (1,):
         A = A.reshape(*A.shape, 1)
     check_system(check_3d(A, "A"), check_3d(B, "B"))
-    A, B = with_real_unknowns(A, B)
-    return with_checked_adjoint(A, "A"), B
+    weights = read_weights(sample_weight, given, len(A))
+    A, B = with_real_unknowns(A, without_unused(B, weights))
+    if weights is not None:  # Real and imaginary parts share a weight.
+        weights = np.resize(weights, len(A))
+    return with_checked_adjoint(A, "A"), B, weights

@@ -153,7 +153,7 @@ def _split(given: Samples, settings: Settings) -> tuple[Parts, Array | None]:
     if settings.screening is not None:
         inliers = find_inliers(
             given,
-            settings.screening,
+            settings,
             lambda rows: _fit_parts(Parts(rows, rows), settings.plain(), None, None)[0],
         )
         fitted = given.within(inliers)

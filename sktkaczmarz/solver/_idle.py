@@ -70,6 +70,11 @@ def idle_notes(
         idle["lambda_scale"] = (
             "noise_level=(0, 0) multiplies it. Leave noise_level out."
         )
+    is_defined = settings.seeks_limit or (
+        taken == _FIXED and settings.lambda_scale != "auto"
+    )
+    if is_defined and not (settings.debias or settings.screening):
+        idle["weighting"] = "this fit does not estimate the noise. Leave it at 'auto'."
     if settings.stopping != "validation":
         idle["validation_fraction"] = "only stopping='validation' holds samples out."
     if settings.history_step is None:

@@ -24,6 +24,7 @@ class Fit:
     n_iter: int
     damping: Array
     lambda_scale: float
+    alpha: Array  # The ridge penalty that each target's fit has or resembles.
     stop_reason: str
     history: pd.DataFrame
     means: Means | None
@@ -47,10 +48,11 @@ class Fit:
         self.weight_unit = unit
         if unit != 1:
             self.history["residual"] *= np.sqrt(unit)
-            if self.engine == "whole":
-                with np.errstate(over="ignore"):
+            with np.errstate(over="ignore"):
+                self.alpha = unit * self.alpha
+                if self.engine == "whole":
                     self.damping = unit * self.damping
-                self.lambda_scale *= unit
+                    self.lambda_scale *= unit
 
     def warn(self, stacklevel: int) -> None:
         """Tell the user of anything that makes the answer doubtful."""

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, as_double, weighted_quantile
+from .._common import Array, are_counts, as_double, weight_norm, weighted_quantile
 from ._result import Fit
+from ._settings import Settings
 from .sources import Samples, SparseTensor, squared_row_norms, t_products
 
 _MOST_ROUNDS = 8
@@ -52,8 +53,18 @@ def _residuals(samples: Samples, fit: Fit) -> Array:
     return norms
 
 
+def _read_weights(samples: Samples, weighting: str) -> tuple[Array, Array | float]:
+    """Return how much each row counts towards a fence, and its relative precision."""
+    weights = samples.weights_of(np.arange(samples.n1))
+    if weighting == "precision":
+        return 1.0 * (weights > 0), weights * samples.n_rows / samples.total_weight
+    if weighting == "auto" and not are_counts(weights):  # Their unit must not matter.
+        return weights * samples.total_weight / weight_norm(weights) ** 2, 1.0
+    return weights, 1.0
+
+
 def find_inliers(
-    samples: Samples, screening: str | float, fit: Callable[[Samples], Fit]
+    samples: Samples, settings: Settings, fit: Callable[[Samples], Fit]
 ) -> Array:
     """Alternate default fits with fences on their residuals until the mask settles.
 
@@ -62,7 +73,8 @@ def find_inliers(
     depend on omega or the damping, so a sweep over those stays paired.
     """
     samples.check_values()
-    weights = samples.weights_of(np.arange(samples.n1))
+    weights, precision = _read_weights(samples, settings.weighting)
+    screening = settings.screening
     leverage, size = (_distances(samples, side, weights) for side in (0, 1))
     mask = size <= _fence(size, weights, screening)
     if weights @ (both := mask & (leverage <= _fence(leverage, weights, "iqr"))):
@@ -70,10 +82,11 @@ def find_inliers(
     # Once a system is solved, its residuals are round-off and none is an outlier.
     solved = 1e-4 * float(weighted_quantile(size, weights, 0.5))
     for _ in range(_MOST_ROUNDS):
-        residuals, previous = _residuals(samples, fit(samples.within(mask))), mask
+        residuals = np.sqrt(precision) * _residuals(samples, fit(samples.within(mask)))
+        previous = mask
         # Repeats of a row may differ in their last bits, and must not be split.
         fence = (1 + 1e-12) * _fence(residuals, weights, screening)
         mask = residuals <= max(fence, solved)
-        if weights @ (mask != previous) <= samples.total_weight / 200:
+        if weights @ (mask != previous) <= weights.sum() / 200:
             break
     return mask

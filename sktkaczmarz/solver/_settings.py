@@ -26,6 +26,7 @@ from .._common import (
 
 SOLVERS = ("auto", "kaczmarz", "spectral")
 STOPPING_RULES = ("auto", "tol", "gcv", "discrepancy", "validation")
+WEIGHTINGS = ("auto", "frequency", "precision")
 SELECTIONS = ("cyclic", "norm", "shuffle", "uniform")
 _DEFAULT_VALIDATION_FRACTION = 0.2
 
@@ -47,6 +48,7 @@ class Settings:
     alpha: Any = 0.0
     screening: Any = None
     debias: Any = False
+    weighting: Any = "auto"
     bounds: Any = None
     selection: Any = "norm"
     block_size: Any = 1
@@ -75,6 +77,7 @@ class Settings:
         return Settings(
             random_state=self.random_state,
             average=True,
+            weighting=self.weighting,
             history_step=None,
             changed=seeded,
         )
@@ -113,6 +116,11 @@ class Settings:
                 [[check_nonnegative(a, "alpha") for a in np.asarray(self.alpha)]]
             )
         return transform.per_frequency(self.alpha, "alpha")[:, None]
+
+    def target_penalties(self, transform: Transform, n4: int) -> Array:
+        """Return each target's alpha, as its mean over the frequencies."""
+        mean = np.average(self.penalties(transform), 0, transform.multiplicity)
+        return np.zeros(n4) + mean
 
     @property
     def noise_factor(self) -> float:
@@ -186,7 +194,11 @@ def check_settings(**given: Any) -> Settings:
         p["history_step"] = check_count(
             p["history_step"], "history_step, unless 'auto' or None,"
         )
-    for name, words in (("solver", SOLVERS), ("stopping", STOPPING_RULES)):
+    for name, words in (
+        ("solver", SOLVERS),
+        ("stopping", STOPPING_RULES),
+        ("weighting", WEIGHTINGS),
+    ):
         if not any(is_word(p[name], word) for word in words):
             raise ValueError(f"{name} must be one of {words}, got {p[name]!r}.")
     if is_word(p["average"], "auto"):

@@ -15,7 +15,7 @@ from ._progress import Observer
 from ._result import Fit
 from ._settings import Settings, check_against_data, refuse
 from .rows import step_batch
-from .sources import Samples, planes_for
+from .sources import Samples, planes_for, upgrade_tally
 from .whole import Factor, can_factor, factor_samples, fit_whole, merge
 
 # Plain arrays and numbers, because it is pickled with the estimator. Its weights are
@@ -57,11 +57,16 @@ def stream_after(fit: Fit, factor: Factor | None, seed: int) -> Stream:
     }
 
 
-def upgrade_stream(stream: Stream, version: int) -> Stream:
-    """Return the stream of a pickle of this format version, as it would be today."""
+def upgrade_stream(stream: Stream, version: int, shape: tuple[int, int]) -> Stream:
+    """Return the stream of a pickle of this format version, as it would be today.
+
+    `shape` is that of a row, (n2, n3).
+    """
     if version < 4:
         n2 = 0 if stream["iterate"] is None else len(stream["iterate"])
         stream = _new_stream(0) | {"channels": np.arange(n2)} | stream
+        if version > 1 and (factor := stream["factor"]):
+            stream["factor"] = factor | {"tally": upgrade_tally(factor["tally"], shape)}
     if version > 2:
         return stream
     stream = stream | {"unit": 1.0, "engine": "rows"}

@@ -252,11 +252,15 @@ def results(
     history: pd.DataFrame,
 ) -> Fit:
     """Gather what a run found."""
+    alpha = settings.target_penalties(system.planes.transform, system.n4)
+    if not alpha.any() and rule.reason not in ("tol", "least_squares"):
+        alpha = np.full(system.n4, np.nan)  # Row steps that end early are no ridge.
     return Fit(
         *model(system, settings, x, dtype),
         n_iter=n_iter,
         damping=system.planes.transform.mirror(lam),
         lambda_scale=float(scale),
+        alpha=alpha,
         stop_reason=rule.reason,
         history=history,
         means=system.means,

@@ -100,7 +100,11 @@ class Guide:
             settings.is_penalised and not settings.debias
         ):
             return 0.0
-        reach = n_steps * settings.block_size / useful_row_steps(self.plan)
+        reach = (
+            n_steps
+            * settings.block_size
+            / useful_row_steps(self.plan.plain or self.plan)
+        )
         if not settings.is_fixed:
             return min(max(reach / 8 - 1, 0.0), _MOST_STRENGTH_UNDER_A_RULE)
         return max((reach / 3 if settings.average or settings.debias else reach) - 1, 0)

@@ -19,7 +19,7 @@ from ._scan import (
     magnitude_complaint,
     squared_row_norms,
 )
-from ._tally import Tally, count_rows
+from ._tally import Tally, count_rows, upgrade_tally
 from ._transformed import Rows
 
 __all__ = [
@@ -49,5 +49,6 @@ __all__ = [
     "round_off_of",
     "squared_row_norms",
     "t_products",
+    "upgrade_tally",
     "visit_once",
 ]

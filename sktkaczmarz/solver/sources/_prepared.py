@@ -39,7 +39,7 @@ class PreparedRows:
             rows, mean = A.without_offsets(A_mean)
         self.norms = squared_row_norms(rows, mean, threads)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.target_sizes = channel_squares(B, samples.weights, B_mean)[0]
+            self.target_sizes = channel_squares(B, samples.weights, B_mean)
         check_if_suspect(A, names[0], self.norms.max(), samples.is_part)
         check_if_suspect(B, names[1], self.target_sizes.sum(), samples.is_part)
         self._operator = OperatorRows(

@@ -25,13 +25,12 @@ class Products(NamedTuple):
     transform: Transform
     targets: Array  # (frequencies, n1, n4)
     root: Array
+    is_evidence: Array  # Which rows have a weight and are not empty.
     mean_row: Array  # (frequencies, 1, n2)
     means: Means | None
     tally: Tally
     round_off: float
-    # The squared norm of each channel, and the weight of its non-zeros. An operator
-    # does not reveal them.
-    channels: tuple[Array, Array] | None
+    channels: Array | None  # Their squared norms, which an operator does not reveal.
     spare_bytes: int
 
     @property
@@ -90,7 +89,7 @@ def _like(slices: Array, transform: Transform) -> Array:
 
 
 def _describe(samples: Samples) -> tuple[Any, ...]:
-    """Return the targets, the roots, the tally and the channels of some rows."""
+    """Return the fields of `Products` that a pass over some rows gives."""
     A, transform = samples.A, samples.planes.transform
     samples.check_values()
     root = np.sqrt(samples.weights_of(np.arange(samples.n1)))
@@ -99,23 +98,19 @@ def _describe(samples: Samples) -> tuple[Any, ...]:
     channels = None
     if not isinstance(A, OperatorTensor):
         channels = channel_squares(A, samples.weights, A_mean)
-    return (
-        _like(targets, transform),
-        root,
-        count_rows(samples, samples.is_part),
-        channels,
-    )
+    tally, is_empty = count_rows(samples, samples.is_part)
+    return _like(targets, transform), root, (root > 0) & ~is_empty, tally, channels
 
 
 def _assemble(
     rows: Samples | ChunkedRows, sweep: Sweep, parts: Any, spare_bytes: int
 ) -> Products:
     transform = rows.planes.transform
-    targets, root, tally, channels = parts
+    targets, root, is_evidence, tally, channels = parts
     mean = rows.means.A if rows.means else np.zeros((rows.n2, transform.n3))
     mean_row = _like(transform.to_slices(mean[None]), transform)
     return Products(
-        *(sweep, transform, targets, root, mean_row, rows.means, tally),
+        *(sweep, transform, targets, root, is_evidence, mean_row, rows.means, tally),
         *(rows.round_off, channels, max(spare_bytes, _SPARE_BYTES)),
     )
 
@@ -144,15 +139,16 @@ def _sweep_chunks(
 
 def products_of_chunks(rows: ChunkedRows) -> Products:
     """Return the products of Dask arrays. Each sweep is one task for each chunk."""
-    targets, roots, tallies, channels = zip(*rows.visit(_describe), strict=True)
+    targets, roots, masks, tallies, channels = zip(*rows.visit(_describe), strict=True)
     tally = tallies[0]
     for other in tallies[1:]:
         tally = tally.plus(other, rows.n2)
     parts = (
         np.concatenate(targets, axis=1),
         np.concatenate(roots),
+        np.concatenate(masks),
         tally,
-        tuple(np.sum(channels, axis=0)),
+        np.sum(channels, axis=0),
     )
     cuts = np.cumsum(list(map(len, roots)))[:-1]
     return _assemble(rows, partial(_sweep_chunks, rows.add_up, cuts), parts, 0)

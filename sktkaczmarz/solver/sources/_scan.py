@@ -29,30 +29,50 @@ def weighted_mean(tensor: Any, weights: Array | None, name: str) -> Array:
     return mean
 
 
-def channel_squares(
-    tensor: Any, weights: Array | None, mean: Array | None
-) -> tuple[Array, Array]:
-    """Return each centred channel's squared norm, and the weight of its non-zeros."""
+def count_entries(tensor: Any, weights: Array | None) -> tuple[Array, Array]:
+    """Return the weight of each channel's non-zeros, and which rows have none."""
+    n1, n2, n3 = tensor.shape
+    weights = np.ones(n1) if weights is None else weights
+    filled, is_empty = np.zeros(n2 * n3), np.zeros(n1, bool)
+    if isinstance(tensor, OperatorTensor):  # A random vector is all that can tell.
+        probe = np.random.default_rng(0).standard_normal((n2 * n3, 1))
+        return np.full(n2, n3 * weights.sum()), tensor.times(probe)[:, 0] == 0
+    if isinstance(tensor, SparseTensor):
+        is_empty[:] = True
+        for rows, columns, values in tensor.entries():
+            filled += np.bincount(columns, weights[rows] * (values != 0), n2 * n3)
+            is_empty[rows[values != 0]] = False
+    else:
+        for part in row_blocks(n1, n2 * n3, 2**17):
+            is_zero = (tensor[part] == 0).reshape(-1, n2 * n3)
+            if is_zero.any():
+                filled += np.einsum("i,ij->j", weights[part], ~is_zero)
+                is_empty[part] = is_zero.all(axis=1)
+            else:
+                filled += weights[part].sum()
+    return filled.reshape(n2, n3).sum(axis=1), is_empty
+
+
+def channel_squares(tensor: Any, weights: Array | None, mean: Array | None) -> Array:
+    """Return each centred channel's squared norm."""
     size = tensor.shape[1] * tensor.shape[2]
     weights = np.ones(len(tensor)) if weights is None else weights
     centre = np.zeros(size) if mean is None else mean.ravel()
-    squares, filled = np.zeros((2, size))
+    squares, stored = np.zeros((2, size))
     if isinstance(tensor, SparseTensor):
         for rows, columns, values in tensor.entries():
-            used = weights[rows] * (values != 0)
+            used = weights[rows]
             squares += np.bincount(
                 columns, used * squared(values - centre[columns]), size
             )
-            filled += np.bincount(columns, used, size)
-        zeros = weights.sum() - filled
-        squares += centre**2 * zeros * (zeros > 1e-12 * filled)
+            stored += np.bincount(columns, used, size)
+        zeros = weights.sum() - stored
+        squares += centre**2 * zeros * (zeros > 1e-12 * stored)
     else:
         for part in row_blocks(len(tensor), size):
             block = tensor[part].reshape(-1, size)
             squares += np.einsum("i,ij->j", weights[part], squared(block - centre))
-            filled += np.einsum("i,ij->j", weights[part], block != 0)
-    by_slice = tensor.shape[1:]
-    return squares.reshape(by_slice).sum(axis=1), filled.reshape(by_slice).sum(axis=1)
+    return squares.reshape(tensor.shape[1:]).sum(axis=1)
 
 
 @compiled

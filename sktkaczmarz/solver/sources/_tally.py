@@ -1,54 +1,100 @@
 """How much evidence a set of weighted rows holds."""
 
-import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import Array, repeats, row_blocks, sample_size, weight_norm
+from ..._common import Array, are_counts, as_double, row_blocks, squared
 from ._flat import OperatorTensor, SparseTensor
 from ._memory import Samples
+from ._scan import count_entries
 
 
 class Tally(NamedTuple):
     """Counts that add up over batches.
 
     `fingerprints` tells rows apart, until there are more distinct ones than any x can
-    fit. Up to then a repeat is no evidence, since it is fitted whatever its noise.
+    fit. Up to then a repeat is no evidence, since it is fitted whatever its noise. Nor
+    is an empty row, whose residual no x can change: one whose A is zero, and with an
+    intercept whose B is too.
     """
 
     rows: int
     weight: float
-    weight_norm: float
-    repeats: float
+    counted_weight: float  # That of the batches whose weights count as repeats.
+    empty_rows: int
+    empty_weight: float
+    empty_squares: Array  # Their weighted squared B, by frequency and target.
     fingerprints: Array
+    filled: Array  # The weight of each channel's entries that are not zero.
+
+    @property
+    def is_counted(self) -> bool:
+        """Tell whether the weights count as repeats, and not as precisions."""
+        return self.counted_weight == self.weight
+
+    def read_as(self, weighting: str) -> "Tally":
+        """Return the tally with the weights read as the parameter says."""
+        counted = {"frequency": self.weight, "precision": 0.0}
+        return self._replace(counted_weight=counted.get(weighting, self.counted_weight))
 
     def sample_size(self, n2: int) -> float:
         """Return how many independent samples the rows are worth."""
         if len(self.fingerprints) < _enough(n2):
             return len(self.fingerprints)
-        return max(
-            sample_size(self.repeats, self.weight, self.weight_norm), _enough(n2)
-        )
+        if self.is_counted:
+            return max(self.weight - self.empty_weight, _enough(n2))
+        return self.rows - self.empty_rows
 
     def free_rows(self, n2: int, is_centred: bool) -> float:
-        """Return the samples left once the intercept has taken one."""
-        return self.sample_size(n2) - is_centred
+        """Return the samples left once the intercept has taken one.
+
+        Empty rows tell the intercept, so then it takes none of the others.
+        """
+        return self.sample_size(n2) - (is_centred and not self.empty_rows)
 
     def free_weight(self, n2: int, is_centred: bool) -> float:
         """Return the total weight of the free rows."""
-        return self.weight * self.free_rows(n2, is_centred) / self.sample_size(n2)
+        share = self.free_rows(n2, is_centred) / max(self.sample_size(n2), 1)
+        return (self.weight - self.empty_weight) * share
+
+    def reweighted(self, ratio: float) -> "Tally":
+        """Return the tally of the same rows, with their weights times `ratio`."""
+        names = "weight", "counted_weight", "empty_weight", "empty_squares", "filled"
+        return self._replace(**{name: ratio * getattr(self, name) for name in names})
 
     def plus(self, other: "Tally", n2: int) -> "Tally":
         """Return the tally of both sets of rows."""
         return Tally(
             self.rows + other.rows,
             self.weight + other.weight,
-            math.hypot(self.weight_norm, other.weight_norm),
-            self.repeats + other.repeats,
+            self.counted_weight + other.counted_weight,
+            self.empty_rows + other.empty_rows,
+            self.empty_weight + other.empty_weight,
+            self.empty_squares + other.empty_squares,
             np.union1d(self.fingerprints, other.fingerprints)[: _enough(n2)],
+            self.filled + other.filled,
         )
+
+
+def upgrade_tally(stored: tuple[Any, ...], shape: tuple[int, int]) -> tuple[Any, ...]:
+    """Return a tally of format 2 or 3, for rows of shape (n2, n3). It knew no zeros."""
+    rows, weight, _, repeats, fingerprints = stored
+    is_counted = repeats == weight and weight >= rows
+    filled = np.full(shape[0], shape[1] * weight)
+    return tuple(
+        Tally(
+            rows,
+            weight,
+            weight * is_counted,
+            0,
+            0.0,
+            np.zeros(()),
+            fingerprints,
+            filled,
+        )
+    )
 
 
 def _enough(n2: int) -> int:
@@ -88,10 +134,17 @@ def _multipliers(count: int) -> Array:
     return np.random.PCG64(count).random_raw(count) | np.uint64(1)
 
 
-def count_rows(samples: Samples, will_merge: bool = True) -> Tally:
-    """Return the tally of these rows, which is cheaper if it meets no other."""
+def count_rows(samples: Samples, will_merge: bool = True) -> tuple[Tally, Array]:
+    """Return the tally of these rows, and which of them are empty.
+
+    It is cheaper if it will meet no other tally.
+    """
     weights, wanted = samples.weights, _enough(samples.n2)
+    filled, is_empty = count_entries(samples.A, weights)
+    if samples.means is not None:
+        is_empty[is_empty] = ~samples.B[is_empty].any(axis=(1, 2))
     found, used = np.empty(0, np.uint64), samples.used_rows()
+    empty, used = used[is_empty[used]], used[~is_empty[used]]
     start, step = 0, wanted
     if not will_merge:  # Targets that all differ spare a look at A.
         first = samples.B[used[:wanted], 0, 0]
@@ -101,13 +154,18 @@ def count_rows(samples: Samples, will_merge: bool = True) -> Tally:
         step = min(step, 2**14)
         found = np.union1d(found, _fingerprints(samples, used[start : start + step]))
         start, step = start + step, 2 * step
-    n = samples.n_rows
-    if weights is None:
-        return Tally(n, float(n), math.sqrt(n), float(n), found[:wanted])
-    return Tally(
-        n,
+    squares = np.zeros((samples.planes.n_freq, samples.n4))
+    for part in row_blocks(len(empty), samples.B[0].size):
+        targets = samples.planes.transform.to_slices(as_double(samples.B[empty[part]]))
+        squares += samples.weights_of(empty[part]) @ squared(targets)
+    tally = Tally(
+        samples.n_rows,
         samples.total_weight,
-        weight_norm(weights),
-        float(repeats(weights).sum()),
+        samples.total_weight if weights is None or are_counts(weights) else 0.0,
+        len(empty),
+        float(samples.weights_of(empty).sum()),
+        squares,
         found[:wanted],
+        filled,
     )
+    return tally, is_empty

@@ -40,7 +40,7 @@ def factor_samples(samples: Samples) -> Factor:
         np.empty((n_freq, 0, n4)),
         np.zeros((n_freq, n4)),
         samples.means,
-        count_rows(samples),
+        count_rows(samples)[0],
         samples.round_off,
     )
     is_tall = samples.n_rows - samples.has_own_means > n2

@@ -3,17 +3,16 @@
 import numpy as np
 
 from ..._common import energy
-from ._plan import Plan
-from ._stop import best_stops
+from ._plan import Plan, stops_for
 
 
 def weights_notes(plan: Plan) -> list[str]:
-    """Return a warning if relative weights would give a clearly different fit."""
+    """Return a warning if reading them as precisions would give a clearly other fit."""
     system, spectrum = plan.modes.system, plan.modes.spectrum
-    n = system.tally._replace(repeats=0).free_rows(system.n2, bool(system.means))
-    if system.tally.repeats <= system.tally.rows or n >= spectrum.n:
+    n = system.tally.read_as("precision").free_rows(system.n2, bool(system.means))
+    if n >= spectrum.n:
         return []
-    stops = best_stops(spectrum._replace(n=n), plan.path, system.n2).steps
+    stops = stops_for(plan.modes, plan.path, n).steps
     other, parseval = plan._replace(stops=stops), plan.modes.transform.parseval
     # Under fewer samples, the same residual stands for more noise in each.
     freedom = other.freedom()
@@ -28,8 +27,8 @@ def weights_notes(plan: Plan) -> list[str]:
     return [
         "sample_weight holds whole numbers, which count as repeats: "
         f"{system.tally.rows:,} rows stand for many more samples, and the fit is "
-        "shrunk less for it. Relative weights, such as populations or prices, would "
-        "give a clearly different fit. For those, pass sample_weight / "
-        "sample_weight.max(). If they are counts of independent samples, keep them as "
-        "they are and ignore this warning."
+        "shrunk less for it. If each row is one measurement, such as an average or a "
+        "photon count, set weighting='precision', which gives a clearly different "
+        "fit (as does sample_weight / sample_weight.max()). If the rows really "
+        "occurred that often, set weighting='frequency'."
     ]

@@ -35,6 +35,7 @@ class Answer(NamedTuple):
     complaints: list[str]
     plan: Plan | None = None
     notes: tuple[str, ...] = ()
+    resembles: Plan | None = None  # For a fit within bounds, the plan without them.
 
 
 def _present(*texts: str | None) -> list[str]:
@@ -173,5 +174,7 @@ def free_answer(
     if settings.max_iter is not None and plan.stops.max() > settings.max_iter:
         plan = plan._replace(stops=np.minimum(plan.stops, settings.max_iter))
         reason, complaint = "max_iter", cap_complaint(settings.max_iter)
-    notes = weights_notes(plan) if reason == "gcv" else []
+    notes = (
+        weights_notes(plan) if reason == "gcv" and settings.weighting == "auto" else []
+    )
     return Answer(plan.answer(), reason, _present(complaint), plan, tuple(notes))

@@ -44,11 +44,12 @@ def _directions(n: int, count: int, rng: np.random.Generator) -> Array:
 
 def draw_probes(system: Products, scale: Array, rng: np.random.Generator) -> Probes:
     """Return three probes, or more if the system is small enough to afford them."""
-    is_in_rows = np.count_nonzero(system.root) <= np.count_nonzero(scale)
-    used = (system.root if is_in_rows else scale) > 0
+    n_rows = min(system.is_evidence.sum(), system.tally.sample_size(system.n2))
+    is_in_rows = n_rows <= np.count_nonzero(scale)
+    used = system.is_evidence if is_in_rows else scale > 0
     n = int(used.sum())
     columns = _directions(n, max(3, min(15, 4000 // max(n, 1))), rng)
-    if is_in_rows and system.means is not None and n > 1:
+    if is_in_rows and system.means and not system.tally.empty_rows and n > 1:
         # Centring has emptied one direction, which must not count as a weak one.
         unit = system.root[used, None] / np.linalg.norm(system.root)
         columns -= unit * (unit * columns).sum(axis=0)

@@ -21,6 +21,7 @@ from .._goals import (
 )
 from .._settings import Settings, check_bounds, check_coef
 from ._answer import Answer, System, free_answer
+from ._channels import has_unequal_units
 from ._conjugate import MOST_PASSES
 from ._log import Log
 from ._minimiser import bounded_minimiser
@@ -184,6 +185,7 @@ def find_answer(
     threads: Threads | None = None,
 ) -> Answer:
     """Return the whole-system answer, within the bounds if there are any."""
+    system = system._replace(tally=system.tally.read_as(settings.weighting))
     shape = system.n2, system.targets.shape[2]
     if (bounds := check_bounds(settings, shape, transform)) is None:
         return free_answer(system, transform, settings, log, held_out, threads)
@@ -199,6 +201,8 @@ def find_answer(
     assert plan is not None
     if np.all((bounds[0] <= coef) & (coef <= bounds[1])):
         return free
+    if plan.modes.units is not None and not has_unequal_units(plan.modes.units):
+        plan = plan.plain or plan  # Gradient steps are in the units as given.
     if (least := _steps_to_match(plan)) > _MOST_STEPS / 2:
         # Too ill-conditioned for gradient steps. Ridge with the same reach stands in.
         units = np.ones(system.n2) if plan.modes.units is None else plan.modes.units
@@ -209,8 +213,8 @@ def find_answer(
         )
         if settings.max_iter is not None and free.reason == "max_iter":
             answer = answer._replace(reason=free.reason, complaints=free.complaints)
-        return answer._replace(notes=free.notes)
+        return answer._replace(notes=free.notes, resembles=free.plan)
     largest = 1.05 * plan.modes.spectrum.strength.max()
     steps = _steps(system, transform, bounds, start, largest, settings.probe_seed)
     answer = _search(system, transform, settings, steps, least, log, held_out)
-    return answer._replace(notes=free.notes)
+    return answer._replace(notes=free.notes, resembles=free.plan)

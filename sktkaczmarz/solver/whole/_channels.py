@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._common import Array, Transform, divide, energy
-from ..sources import Products
+from ..._common import Array, Transform, divide, energy, generator
+from ..sources import Products, Tally
 
-# Channels whose sizes differ by this factor may only have different units, as when
-# metres stand beside millimetres. Below it, a second fit is not worth its time.
-_UNEQUAL_UNITS = 1e3
+# From products, a run in the channels' own units doubles the cost. Below this ratio of
+# units it gains too little.
+_UNEQUAL_UNITS = 10.0
+# This many products with an operator's adjoint give its columns' norms to about 25%.
+_UNIT_PROBES = 8
 
 
 def channel_rounding(squares: Array, system: Any, transform: Transform) -> Array:
@@ -26,20 +28,43 @@ def scale_ratio(sizes: Array) -> float:
     return float(present.max() / present.min()) if len(present) else 1.0
 
 
-def has_unequal_units(sizes: Array) -> bool:
-    """Tell whether the channels are worth a try in standard units."""
-    return scale_ratio(sizes) >= _UNEQUAL_UNITS
+def has_unequal_units(units: Array) -> bool:
+    """Tell whether steps on the channels as given would reach the small ones late."""
+    return scale_ratio(units) >= _UNEQUAL_UNITS
+
+
+def typical_entries(squares: Array, tally: Tally) -> Array:
+    """Return each channel's unit, given its squared norm.
+
+    Zeros do not count, so a rare category has the unit of a common one.
+    """
+    return np.sqrt(divide(squares, tally.filled, tally.filled > 0))
 
 
 def describe_channels(system: Products) -> tuple[Array, Array, Array]:
     """Return each channel's squared norm, typical entry and rounding error.
 
-    The first two are zero for a channel that is constant. The typical entry ignores
-    zeros, so a rare category has the units of a common one.
+    The first two are zero for a channel that is constant.
     """
     if system.channels is None:
         return np.ones(system.n2), np.ones(system.n2), np.zeros(system.n2)
-    squares, filled = system.channels
-    rounding = channel_rounding(squares, system, system.transform)
-    squares = squares * (squares > rounding**2)
-    return squares, np.sqrt(divide(squares, filled, filled > 0)), rounding
+    rounding = channel_rounding(system.channels, system, system.transform)
+    squares = system.channels * (system.channels > rounding**2)
+    return squares, typical_entries(squares, system.tally), rounding
+
+
+def unequal_units(system: Products, seed: int) -> Array | None:
+    """Return the channels' units, if they differ enough to be worth a second run."""
+    if system.channels is not None:
+        units = describe_channels(system)[1]
+        return units if has_unequal_units(units) else None
+    # An operator reveals its columns only through its adjoint.
+    probes = system.zeros(_UNIT_PROBES, len(system.root))
+    probes += generator(seed, "units").standard_normal(probes.shape[1:])
+    units = np.sqrt(
+        energy(system.gradient(system.zeros(_UNIT_PROBES), probes)[0], (0, 2))
+    )
+    units *= units > system.round_off * units.max()
+    # Its faintest columns are mostly the edges of a picture, so they do not count.
+    is_unequal = units.any() and has_unequal_units(units.clip(np.quantile(units, 0.25)))
+    return units if is_unequal else None

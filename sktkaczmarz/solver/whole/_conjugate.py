@@ -7,10 +7,12 @@ import numpy as np
 
 from ..._common import Array, divide
 from ..sources import Products
-from ._channels import describe_channels, has_unequal_units
+from ._channels import describe_channels, scale_ratio
 from ._log import Log
 
 MOST_PASSES = 5000
+# With units this far apart, unscaled steps would not converge within those passes.
+_STIFF_UNITS = 1e3
 
 
 def _inner(left: Array, right: Array) -> Array:
@@ -20,7 +22,7 @@ def _inner(left: Array, right: Array) -> Array:
 def _preconditioner(system: Products, shift: Array) -> Array:
     """Return one over the diagonal, except where that would lose the least norm."""
     transform, (squares, units, _) = system.transform, describe_channels(system)
-    plain = units**2 if has_unequal_units(units) else np.ones(system.n2)
+    plain = units**2 if scale_ratio(units) >= _STIFF_UNITS else np.ones(system.n2)
     shifted = transform.energy_gain / transform.n3 * squares[:, None] + shift[:, None]
     diagonal = np.where(shift[:, None] > 0, shifted, plain[:, None])
     return divide(1.0, diagonal, squares[:, None] > 0)

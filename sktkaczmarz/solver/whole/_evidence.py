@@ -1,46 +1,49 @@
-"""What the marginal likelihood says of the noise, and of how far to go.
+"""The expected share of signal in each mode, averaged over models by their likelihood.
 
-Along a mode of strength σ², a target has the variance noise · (1 + (σ² / penalty)^p).
-The slope p is 1 if all coefficients are of one size, and 2 if they lie mostly in the
-strong directions. Unlike cross-validation, this finds a steady noise level for wide,
-square and tall systems alike. Costs are minus log likelihoods.
+Along a mode of strength σ², a target has the variance
+
+    noise · (1 + (σ² / penalty)^slope)
+
+The slope is 1 if all coefficients are of one size, and more if they lie mostly in the
+strong directions. Each frequency has its own noise, and a log penalty that scatters
+around a common one. Beforehand, all slopes, scatters and common log penalties are
+equally likely. Costs are minus log likelihoods.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Array, divide
-from ._path import SPACING, at_steps, log_penalties
+from ._path import SPACING, log_penalties
 from ._spectrum import Spectrum
 
-# Ill-posed problems and photographs need the second slope: without it their errors are
-# a quarter to a third larger.
-_SLOPES = (1, 2)
-# What a wider scatter, and the steeper slope, must gain over the plainer model. Small
-# systems with next to no evidence need them, or chance picks the model, and with it a
-# damping for row steps that is hundreds of times off.
-_SCATTER_PRICE, _SLOPE_PRICE = 1.0, 3.0
+# The likelihood is sharply peaked in the slope, so the grid must be this fine. Steeper
+# slopes than these stop too early on measured blurs.
+SLOPES = 1.0, 1.3, 1.6, 1.85, 2.1
 # How many e-folds the frequencies' penalties may scatter around their common value. A
 # blur needs a narrow one, or a frequency that it all but removes is fitted to noise.
 # Noise that is much louder at some frequencies needs a wide one.
 _SCATTERS = np.array([0.1, 0.3, 1, 3])
+# The prior weight of "no noise at all", in e-folds of the penalty. A wide or square
+# system can fit any targets, so it is solved exactly unless noise is evident.
+_NO_NOISE = 100.0
 # The cost at which targets are no longer alike, plus the logarithm of their number.
 # Small systems need to pool, and a clean target among many noisy ones needs not to.
 _UNLIKE = 8.0
+# Numbers below exp(-this) only make products slow.
+_UNDERFLOW = 200
 
 
-class Verdict(NamedTuple):
+class Posterior(NamedTuple):
     """What a group of like targets says together."""
 
     targets: Array
-    steps: Array  # The likeliest, by frequency and target.
-    noise: Array  # The variance of one row, by frequency and target.
+    signal: Array  # The expected share of signal, by frequency and mode.
+    clean: float  # The probability that noise is negligible in every mode.
     cost: float
-    cost_without_noise: float
-    steepness: float  # How much likelier the steeper slope is.
 
 
 def _lowest_penalty(spectrum: Spectrum) -> float:
@@ -67,17 +70,17 @@ def normalised(spectrum: Spectrum) -> Spectrum:
     )
 
 
-def _costs(spectrum: Spectrum, ratio: Array) -> tuple[Array, Array]:
-    """Return the cost and the noise variance, as (frequencies, penalties, targets)."""
-    spread = 1 + ratio
-    noise = (spectrum.rest[:, None] + (1 / spread) @ spectrum.energy) / spectrum.n
-    cost = spectrum.n * np.log(noise) + np.log(spread) @ spectrum.counts[..., None]
-    return spectrum.width[:, None, None] / 2 * cost, noise
+def _noise_shares(spectrum: Spectrum, grid: Array, slope: float) -> Array:
+    """Return the share of noise in the variance (frequencies, penalties, modes)."""
+    ratio = spectrum.strength[:, None] ** slope * np.exp(-slope * grid)[:, None]
+    return 1 / (1 + ratio)
 
 
-def _ratios(spectrum: Spectrum) -> tuple[Array, Array]:
-    grid = log_penalties(spectrum.strength, _lowest_penalty(spectrum))
-    return grid, spectrum.strength[:, None] * np.exp(-grid)[:, None]
+def _costs(spectrum: Spectrum, shares: Array) -> Array:
+    """Return the cost (frequencies, penalties, targets) at the likeliest noise."""
+    noise = (spectrum.rest[:, None] + shares @ spectrum.energy) / spectrum.n
+    cost = spectrum.n * np.log(noise) - np.log(shares) @ spectrum.counts[..., None]
+    return spectrum.width[:, None, None] / 2 * cost
 
 
 def _like_targets(cost: Array) -> Iterator[Array]:
@@ -92,39 +95,47 @@ def _like_targets(cost: Array) -> Iterator[Array]:
 
 
 @lru_cache(32)
-def _priors(n_steps: int) -> tuple[Array, Array]:
-    """Return the cost and the chance of each step, by scatter and common step."""
-    steps = SPACING * np.arange(n_steps)
-    cost = np.abs(steps[:, None] - steps) / _SCATTERS[:, None, None]
-    chance = np.exp(-np.minimum(cost, 200))  # Products that underflow are slow.
-    return cost, chance / chance.sum(axis=2, keepdims=True)
+def _chances(n_penalties: int, n_freq: int) -> Array:
+    """Return the chance of each penalty (scatters, common penalties, penalties)."""
+    if n_freq == 1:
+        return np.eye(n_penalties)[None]
+    places = SPACING * np.arange(n_penalties)
+    distance = np.abs(places[:, None] - places) / _SCATTERS[:, None, None]
+    chance = np.exp(-np.minimum(distance, _UNDERFLOW))
+    return chance / chance.sum(axis=2, keepdims=True)
 
 
-def _pool(targets: Array, models: list[tuple[Array, Array]]) -> Verdict:
-    """Tie the frequencies together, so that none excuses huge coefficients alone."""
-    distance, chance = _priors(models[0][0].shape[1])
-    least, by_slope = np.inf, []
-    for extra, (all_costs, all_noise) in enumerate(models):
-        joint = all_costs[..., targets].sum(axis=2)
-        floor = joint.min(axis=1, keepdims=True)
-        mixed = chance @ np.exp(np.maximum(floor - joint, -200)).T
-        totals = floor.sum() - np.log(mixed).sum(axis=2) + extra * _SLOPE_PRICE
-        by_slope.append(totals.min())
-        for scatter, total in enumerate(totals):
-            if total.min() < least - _SCATTER_PRICE:
-                least, noise = total.min(), all_noise
-                shared = (joint + distance[scatter, total.argmin()]).argmin(axis=1)
-    steps = shared[:, None].repeat(len(targets), axis=1)
-    clean = models[0][0][:, -1, targets].sum()
-    noise = at_steps(noise[..., targets], steps)
-    return Verdict(targets, steps, noise, least, clean, by_slope[0] - by_slope[1])
+def _weigh(cost: Array) -> tuple[Array, float, float]:
+    """Return the posterior of each slope and penalty, by frequency as `cost` is.
+
+    Return too that of no noise, which is the last penalty, and the model's cost.
+    """
+    n_slopes, n_freq, n_penalties = cost.shape
+    chance, floor = _chances(n_penalties, n_freq), cost.min(axis=2, keepdims=True)
+    likelihood = np.exp(np.maximum(floor - cost, -_UNDERFLOW))
+    mixed = likelihood @ chance.reshape(-1, n_penalties).T
+    support = np.log(mixed).sum(axis=1) - floor.sum(axis=1)
+    support = support.reshape(n_slopes, len(chance), n_penalties)
+    support[..., -1] += np.log(_NO_NOISE / SPACING)
+    weight = np.exp(np.maximum(support - support.max(), -_UNDERFLOW))
+    total = -support.max() - np.log(weight.sum() / (n_slopes * len(chance)))
+    weight /= weight.sum()
+    spread = weight.reshape(n_slopes, 1, -1) / mixed
+    posterior = spread @ chance.reshape(-1, n_penalties) * likelihood
+    return posterior, float(weight[..., -1].sum()), float(total)
 
 
-def weigh(spectrum: Spectrum) -> list[Verdict]:
-    """Return the verdict of each group of targets, for a normalised spectrum."""
-    ratio = _ratios(spectrum)[1]
-    models = [_costs(spectrum, ratio**slope) for slope in _SLOPES]
-    return [_pool(group, models) for group in _like_targets(models[0][0].sum(axis=0))]
+def posteriors(spectrum: Spectrum, slopes: Sequence[float]) -> Iterator[Posterior]:
+    """Yield the posterior of each group of targets, for a normalised spectrum."""
+    grid = log_penalties(spectrum.strength, _lowest_penalty(spectrum))
+    # So far down, any row to spare rules the penalty out.
+    grid = np.append(grid, grid[-1] - 2 * np.log(_NO_NOISE / SPACING))
+    shares = np.array([_noise_shares(spectrum, grid, slope) for slope in slopes])
+    costs = _costs(spectrum, shares)
+    for group in _like_targets(costs[0].sum(axis=0)):
+        posterior, clean, cost = _weigh(costs[..., group].sum(axis=3))
+        signal = 1 - (posterior[:, :, None] @ shares).sum(axis=0)[:, 0]
+        yield Posterior(group, signal, clean, cost)
 
 
 def likeliest_penalties(strength: Array, energy: Array, rest: Array, n: float) -> Array:
@@ -135,6 +146,6 @@ def likeliest_penalties(strength: Array, energy: Array, rest: Array, n: float) -
         strength[None], count[None], energy[None], rest[None], n, np.ones(1)
     )
     plain = normalised(spectrum)
-    grid, ratio = _ratios(plain)
-    best = _costs(plain, ratio)[0].sum(axis=0).argmin(axis=0)
+    grid = log_penalties(plain.strength, _lowest_penalty(plain))
+    best = _costs(plain, _noise_shares(plain, grid, 1)).sum(axis=0).argmin(axis=0)
     return np.exp(grid[best]) * (spectrum.strength.max() or 1)

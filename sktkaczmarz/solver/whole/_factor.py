@@ -67,8 +67,7 @@ class Factor(NamedTuple):
 
     def reweighted(self, ratio: float) -> "Factor":
         """Return the factor of the same rows, with their weights times `ratio`."""
-        rows, weight, norm, repeats, prints = self.tally
-        tally = Tally(rows, ratio * weight, ratio * norm, ratio * repeats, prints)
+        tally = self.tally.reweighted(ratio)
         R, Z = np.sqrt(ratio) * self.R, np.sqrt(ratio) * self.Z
         return self._replace(R=R, Z=Z, rest=ratio * self.rest, tally=tally)
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import Array, divide
-from ._channels import describe_channels, has_unequal_units, scale_ratio
+from ._channels import describe_channels, scale_ratio, typical_entries
+from ._evidence import SLOPES
 from ._modes import Modes
-from ._path import SPACING, Path
+from ._path import SPACING, Path, log_penalties
 from ._projection import Projection
-from ._stop import best_stops
+from ._stop import Stops, best_stops
 
-# Channels are standardised only if that makes the data this many e-folds likelier. An
-# ill-posed system may have columns that are all but zero, and must not blow them up.
-_DECISIVE = 10.0
+# Units within this factor of each other are not worth a second decomposition.
+_LEAST_UNIT_RATIO = 2.0
 
 
 class Plan(NamedTuple):
@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     stops: Array
     start: Array | float
     cost: float = 0.0  # Minus the log likelihood, to compare plans for one system.
+    plain: "Plan | None" = None  # That for the channels as given, if this one is not.
 
     def iterates(self, tables: Array) -> Iterator[Array]:
         """Yield x as slices, for each table of steps (frequencies, targets)."""
@@ -58,7 +59,9 @@ class Plan(NamedTuple):
     def noise(self) -> Array:
         """Return the variance of one row that is left, by frequency and target."""
         spectrum, share = self.modes.spectrum, self.path.share(self.stops)
-        left = ((1 - share) ** 2 * spectrum.energy).sum(axis=1) + spectrum.rest
+        left = ((1 - share) ** 2 * spectrum.energy).sum(axis=1) + _noise_rest(
+            self.modes, spectrum.n
+        )
         return left / np.maximum(spectrum.n - self.freedom(), 0.5)
 
     def variance(self) -> Array:
@@ -71,38 +74,90 @@ class Plan(NamedTuple):
         """Return the ridge penalty that each stop resembles: zero at the limit."""
         return self.path.penalties[self.stops] * (self.stops < self.path.last)
 
+    def ridge_penalties(self) -> Array:
+        """Return each target's ridge penalty that has as many degrees of freedom."""
+        spectrum, width = (self.plain or self).modes.spectrum, self.modes.spectrum.width
+        strength, counts = spectrum.strength, width[:, None] * spectrum.counts
+        weakest = strength[strength > 0].min(initial=1.0)
+        grid = log_penalties(strength, np.log(weakest * np.finfo(float).eps))
+        shares = strength.ravel() / (strength.ravel() + np.exp(grid)[:, None])
+        freedom = shares @ counts.ravel()
+        found = np.exp(np.interp(width @ self.freedom(), freedom, grid))
+        return found * np.any(self.stops < self.path.last, axis=0)
+
     def is_exact(self) -> bool:
         """Tell whether every stop is at the limit, to round-off."""
         left = self.path.share(np.full_like(self.stops, self.path.last))
         return bool(np.abs(left - self.path.share(self.stops)).max() < 1e-6)
 
 
+def _noise_rest(modes: Modes | Projection, n: float) -> Array:
+    """Return the squares outside the modes that are evidence of noise.
+
+    Those of empty rows are not. With no rows to spare, any are only an error of the
+    modes.
+    """
+    spectrum = modes.spectrum
+    rest = np.maximum(spectrum.rest - modes.system.tally.empty_squares, 0)
+    return rest * (spectrum.rank < round(n))[:, None]
+
+
+def stops_for(modes: Modes | Projection, path: Path, n: float) -> Stops:
+    """Return the best stops, if the rows are worth n samples.
+
+    Steep slopes describe smooth unknowns, and so only the channels as given.
+    """
+    slopes = SLOPES if modes.units is None else SLOPES[:1]
+    return best_stops(
+        modes.spectrum._replace(n=n, rest=_noise_rest(modes, n)), path, slopes
+    )
+
+
+def may_be_clean(plan: Plan) -> bool:
+    """Tell whether a wide system shows no noise in the modes that are known."""
+    spectrum = plan.modes.spectrum
+    if spectrum.n > plan.modes.system.n2 or not spectrum.counts.any():
+        return False
+    steps = stops_for(plan.modes, plan.path, spectrum.counts.sum(axis=1).max()).steps
+    return bool(np.any(np.all(steps == plan.path.last, axis=0)))
+
+
 def best_plan(modes: Modes | Projection, start: Array | float) -> Plan:
-    """Return the plan that stops where the evidence says."""
+    """Return the plan that stops where the evidence says.
+
+    Channels in their own units suit a table, but blow up the faint columns of an
+    ill-posed system. So they pay the price of larger coefficients, and for whatever
+    ill-conditioning they leave.
+    """
     path = Path(modes.spectrum.strength)
-    steps, cost = best_stops(modes.spectrum, path, modes.system.n2)
+    steps, cost, price = stops_for(modes, path, modes.spectrum.n)
+    if modes.units is not None:
+        cost += price + modes.spectrum.excess_spread()
     return Plan(modes, path, steps, start, cost)
 
 
 def likelier(plain: Plan, standardised: Plan) -> Plan:
-    """Choose between the plans for the channels as given and in standard units.
+    """Choose between the plans for the channels as given and in their own units.
 
     Steps reach small channels last. If only their units are small, that is too late.
     """
-    margin = _DECISIVE
+    margin = 0.0
     if isinstance(plain.modes, Projection):  # Its probes make both costs scatter.
-        margin += 2 * np.sqrt(plain.freedom().sum())
-    return standardised if standardised.cost < plain.cost - margin else plain
+        margin = 2 * np.sqrt(plain.freedom().sum())
+    if standardised.cost < plain.cost - margin:
+        return standardised._replace(plain=plain)
+    return plain
 
 
 def default_plan(modes: Modes, start: Array | float) -> Plan:
     """Return the plan of the default fit on a factor."""
     plan, is_present = best_plan(modes, start), modes.sizes > modes.rounding
-    if not has_unequal_units(modes.sizes[is_present]):
-        return plan
     if modes.spectrum.rank.max() == is_present.sum() and plan.is_exact():
         return plan  # Least squares has no units.
-    units = np.where(is_present, modes.sizes, modes.sizes.max())
+    units = typical_entries(modes.sizes**2 * is_present, modes.system.tally)
+    if scale_ratio(units) < _LEAST_UNIT_RATIO:
+        return plan
+    units[units == 0] = units.max()
     scaled = Modes(modes.system, modes.transform, units=units)
     return likelier(plan, best_plan(scaled, start))
 

@@ -1,5 +1,6 @@
 """The named stopping rules, on whole-system steps."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -43,9 +44,10 @@ def _noise_residuals(plan: Plan, tables: Array, level: Any) -> Iterator[float]:
     """Yield the residual that the noise alone would cause, at each table of steps."""
     system, transform = plan.modes.system, plan.modes.transform
     weight = system.tally.free_weight(system.n2, bool(system.means))
+    fixed = np.sqrt(np.sum(transform.parseval[:, None] * system.tally.empty_squares))
     # Without noise in A, the coefficients do not matter and need not be formed.
     for x in plan.iterates(tables) if level[0] else np.zeros(tables[:, :, None].shape):
-        yield noise_residual(weight, transform, level, x)
+        yield math.hypot(noise_residual(weight, transform, level, x), fixed)
 
 
 def to_discrepancy(plan: Plan, noise_level: tuple[float, float]) -> Outcome:

@@ -103,11 +103,15 @@ def fit_whole(
         n_iter = int(answer.plan.stops.max())
         damping, scale = _damping(answer.plan, settings)
         _record_path(answer.plan, log)
+    alpha = settings.target_penalties(transform, answer.x.shape[2])
+    if (plan := answer.plan or answer.resembles) and not settings.is_penalised:
+        alpha = plan.ridge_penalties()
     return Fit(
         *as_model(answer.x, transform, system.means, settings, dtype),
         n_iter=n_iter,
         damping=transform.mirror(damping),
         lambda_scale=scale,
+        alpha=alpha,
         stop_reason="callback" if log.was_stopped else answer.reason,
         history=log.history(),
         means=system.means,

@@ -11,29 +11,20 @@ from .._goals import cap_complaint
 from .._settings import Settings
 from ..sources import Products
 from ._bidiagonal import bidiagonalise, draw_probes
-from ._channels import describe_channels, has_unequal_units
+from ._channels import describe_channels, unequal_units
 from ._log import Log
-from ._plan import Plan, likelier
+from ._plan import likelier, may_be_clean
 from ._projection import Projection
 from ._rules import Outcome
 
 # Each look decomposes matrices of this size at most.
 MOST_PRODUCTS = 1000
-# The steps grow by this factor from one look to the next.
-_GROWTH = 1.25
-# The answer has settled once it moves by less than both these shares, of its norm and
-# of its standard error. The first binds where the noise is large, and the second
-# elsewhere.
-_OF_NORM, _OF_ERROR = 0.015, 0.3
-# A few channels in large units can take up the first steps without moving the answer.
-# So looks before _FIRST_LOOK are only for those who watch, and the run goes on while
-# the weakest node falls by _LEAP from look to look.
-_FIRST_LOOK, _LEAP = 11, 10.0
-# The squares that the steps have not reached matter above this share of the noise.
-_UNREACHED = 0.01
-# They are still falling if a look leaves less than this share of them. A goal that the
-# caller set is worth a much slower fall.
-_FALL, _FALL_TO_GOAL = 0.75, 0.998
+# The answer is first compared after this many steps, and then whenever they have grown
+# by _GROWTH. Earlier looks are only for those who watch.
+_FIRST_LOOK, _GROWTH = 11, 1.25
+# It has converged once it moves by less than both these shares, of its norm and of its
+# standard error. The first binds where the noise is large, and the second elsewhere.
+_OF_NORM, _OF_ERROR = 0.015, 0.2
 # The least eigenvalue has settled once a look leaves this share of it.
 _STEADY = 0.98
 
@@ -43,7 +34,7 @@ def _projections(
 ) -> Iterator[Projection]:
     """Yield the system after more and more steps."""
     squares, _, rounding = describe_channels(system)
-    scale = divide(1.0, units, squares > 0)
+    scale = divide(1.0, units, (squares > 0) & (units > 0))
     floor = float(np.median((scale * rounding)[scale > 0])) if scale.any() else 0.0
     probes = draw_probes(system, scale, generator(settings.probe_seed, "probes"))
     run = partial(bidiagonalise, system, probes, scale, floor)
@@ -67,29 +58,38 @@ def _projections(
             yield Projection(system, probes, *entries, basis, scale, floor)
 
 
-def _has_moved(plan: Plan, now: Projection, before: Projection) -> bool:
-    """Compare two looks one step beyond the stops, which must be known to be worse."""
-    steps, parseval = np.minimum(plan.stops + 1, plan.path.last), now.transform.parseval
+def _deciding_steps(outcome: Outcome, n_steps: int) -> Array:
+    """Return the steps of the path whose iterate must converge.
+
+    That is the one after the stop, which must be known to be worse. But what the run
+    has not reached counts as noise, so in three cases only least squares can tell: if a
+    goal seems out of reach, if a wide system may have no noise, and if a few strong
+    modes, no more than four for each step, may have taken up the whole run so far.
+    """
+    plan = outcome.plan
+    is_early = plan.freedom().max() / 4 < n_steps < MOST_PRODUCTS / 4
+    if outcome.complaint is not None or is_early or may_be_clean(plan):
+        return np.full_like(plan.stops, plan.path.last)
+    return np.minimum(plan.stops + 1, plan.path.last)
+
+
+def _has_converged(outcome: Outcome, now: Projection, before: Projection) -> bool:
+    """Tell whether the answer has stopped moving.
+
+    Its standard error comes from the residual, so a clean system goes on to `tol`.
+    """
+    plan, spectrum, parseval = outcome.plan, now.spectrum, now.transform.parseval
+    steps = _deciding_steps(outcome, now.n_steps)
     x = now.coordinates(plan.path, steps)
     size = parseval @ energy(x, axis=2)
     x[..., : before.n_steps] -= before.coordinates(plan.path, steps)
-    allowed = _OF_ERROR**2 * (parseval @ plan.variance())
-    allowed = allowed.clip(1e-24 * size, _OF_NORM**2 * size)
-    return bool(divide(parseval @ energy(x, axis=2), allowed, allowed > 0).mean() > 1)
-
-
-def _needs_lower_residual(
-    outcome: Outcome, goal: Array, now: Projection, before: Projection
-) -> bool:
-    """Tell whether what the steps have not reached is still falling, and matters."""
-    plan, rest = outcome.plan, now.spectrum.rest
-    if outcome.complaint is not None:
-        # A goal is out of reach only once the residual has stopped falling.
-        return bool(rest.sum() < _FALL_TO_GOAL * before.spectrum.rest.sum())
-    # It counts as noise, and would make a wide system with none look noisy.
-    matters = (rest > _UNREACHED * plan.noise()) | (plan.stops == plan.path.last)
-    matters &= rest * now.transform.parseval.sum() > goal
-    return bool(np.any(matters & (rest < _FALL * before.spectrum.rest)))
+    gain = divide(spectrum.counts, spectrum.strength, spectrum.strength > 0)[:, None]
+    left = now.squares(plan.path, steps) - now.system.tally.empty_squares
+    noise = np.maximum(left, 0) / max(spectrum.n, 1)
+    variance = parseval @ (noise * (gain @ plan.path.share(steps) ** 2)[:, 0])
+    round_off = (100 * now.system.precision) ** 2 * size
+    allowed = np.clip(_OF_ERROR**2 * variance, round_off, _OF_NORM**2 * size)
+    return bool(divide(parseval @ energy(x, axis=2), allowed, allowed > 0).mean() <= 1)
 
 
 def _settle(
@@ -108,12 +108,7 @@ def _settle(
             return outcome
         if modes.n_steps < _FIRST_LOOK:
             continue
-        if plan.reaches(goal) or not (
-            before is None
-            or modes.weakest.min() < before.weakest.min() / _LEAP
-            or _needs_lower_residual(outcome, goal, modes, before)
-            or _has_moved(plan, modes, before)
-        ):
+        if plan.reaches(goal) or (before and _has_converged(outcome, modes, before)):
             return outcome
         before = modes
     if modes.n_steps == settings.max_iter:
@@ -139,11 +134,13 @@ def settled_outcome(
     `goal` holds the squared residual at which each target counts as solved.
     """
     outcome = _settle(system, np.ones(system.n2), settings, rule, goal, log)
-    units = describe_channels(system)[1]
-    if log.was_stopped or settings.is_penalised or not has_unequal_units(units):
+    if log.was_stopped or settings.is_penalised or outcome.reason == "tol":
+        return outcome
+    if (units := unequal_units(system, settings.probe_seed)) is None:
         return outcome
     other = _settle(system, units, settings, rule, goal, log)
-    return other if likelier(outcome.plan, other.plan) is other.plan else outcome
+    plan = likelier(outcome.plan, other.plan)
+    return outcome if plan is outcome.plan else other._replace(plan=plan)
 
 
 def settled_range(system: Products, settings: Settings) -> tuple[Array, Array]:

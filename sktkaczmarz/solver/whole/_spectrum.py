@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from ..._common import Array
+import numpy as np
+
+from ..._common import Array, divide
 
 
 class Spectrum(NamedTuple):
@@ -23,6 +25,21 @@ class Spectrum(NamedTuple):
     def rank(self) -> Array:
         """Return the rank at each frequency."""
         return self.counts.sum(axis=1).round()
+
+    def excess_spread(self) -> float:
+        """Return how much more the strengths spread than those of independent channels.
+
+        The spread is the logarithm of their mean over their geometric mean. For random
+        entries it is at most 1 (Marchenko and Pastur).
+        """
+        counts, rank = self.counts, self.counts.sum(axis=1, keepdims=True)
+        mean = divide(
+            (counts * self.strength).sum(axis=1, keepdims=True), rank, rank > 0
+        )
+        ratio = np.divide(
+            mean, self.strength, out=np.ones(counts.shape), where=counts > 0
+        )
+        return max(float(np.sum(counts * np.log(ratio)) / (rank.sum() or 1)) - 1, 0.0)
 
     def of_targets(self, targets: slice | Array) -> "Spectrum":
         """Return the spectrum of some of the targets."""
