@@ -40,6 +40,7 @@ SCRIPTS = {
     "variants.py": ([], "extended"),
     "benchmarks/recordings.py": (["--quick"], "padasip"),
     "benchmarks/accuracy.py": (["--quick"], "GCV ridge"),
+    "benchmarks/tables.py": (["--quick"], "4 fits"),
     "benchmarks/memory.py": (["--quick"], "heap capped"),
     "benchmarks/speed.py": (["--quick"], "warm cache"),
 }

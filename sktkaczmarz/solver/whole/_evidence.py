@@ -73,7 +73,8 @@ def normalised(spectrum: Spectrum) -> Spectrum:
 def _noise_shares(spectrum: Spectrum, grid: Array, slope: float) -> Array:
     """Return the share of noise in the variance (frequencies, penalties, modes)."""
     ratio = spectrum.strength[:, None] ** slope * np.exp(-slope * grid)[:, None]
-    return 1 / (1 + ratio)
+    ratio += 1
+    return np.reciprocal(ratio, out=ratio)
 
 
 def _costs(spectrum: Spectrum, shares: Array) -> Array:

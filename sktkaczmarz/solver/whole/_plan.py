@@ -13,8 +13,9 @@ from ._path import SPACING, Path, log_penalties
 from ._projection import Projection
 from ._stop import Stops, best_stops
 
-# Units within this factor of each other are not worth a second decomposition.
-_LEAST_UNIT_RATIO = 2.0
+# A second decomposition is not worth its time if the channels' units lie within this
+# factor of each other, or if it could gain less than this share of the squared error.
+_LEAST_UNIT_RATIO, _LEAST_GAIN = 2.0, 0.05
 
 
 class Plan(NamedTuple):
@@ -76,13 +77,17 @@ class Plan(NamedTuple):
 
     def ridge_penalties(self) -> Array:
         """Return each target's ridge penalty that has as many degrees of freedom."""
+        if np.all(self.stops == self.path.last):
+            return np.zeros(self.stops.shape[1])
         spectrum, width = (self.plain or self).modes.spectrum, self.modes.spectrum.width
         strength, counts = spectrum.strength, width[:, None] * spectrum.counts
-        weakest = strength[strength > 0].min(initial=1.0)
-        grid = log_penalties(strength, np.log(weakest * np.finfo(float).eps))
+        grid = log_penalties(strength)
         shares = strength.ravel() / (strength.ravel() + np.exp(grid)[:, None])
-        freedom = shares @ counts.ravel()
-        found = np.exp(np.interp(width @ self.freedom(), freedom, grid))
+        freedom, wanted = shares @ counts.ravel(), width @ self.freedom()
+        found = np.exp(np.interp(wanted, freedom, grid))
+        # Below the grid, the freedom that is given up is in proportion to the penalty.
+        spare = np.maximum(counts.sum() - wanted, 0)
+        found *= np.minimum(spare / max(counts.sum() - freedom[-1], 1e-300), 1)
         return found * np.any(self.stops < self.path.last, axis=0)
 
     def is_exact(self) -> bool:
@@ -149,11 +154,24 @@ def likelier(plain: Plan, standardised: Plan) -> Plan:
     return plain
 
 
+def _leaves_little_to_gain(plan: Plan) -> bool:
+    """Tell whether no other fit could predict much better, by Mallows' Cp.
+
+    At best it would have the residual of least squares with no degrees of freedom.
+    """
+    spectrum, parseval = plan.modes.spectrum, plan.modes.transform.parseval
+    least = parseval @ spectrum.rest
+    risk = plan.squares(plan.stops) * (1 + plan.freedom().max(axis=0) / spectrum.n)
+    return bool(np.all(risk < (1 + _LEAST_GAIN) * least))
+
+
 def default_plan(modes: Modes, start: Array | float) -> Plan:
     """Return the plan of the default fit on a factor."""
     plan, is_present = best_plan(modes, start), modes.sizes > modes.rounding
     if modes.spectrum.rank.max() == is_present.sum() and plan.is_exact():
         return plan  # Least squares has no units.
+    if _leaves_little_to_gain(plan):
+        return plan
     units = typical_entries(modes.sizes**2 * is_present, modes.system.tally)
     if scale_ratio(units) < _LEAST_UNIT_RATIO:
         return plan
