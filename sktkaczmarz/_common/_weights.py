@@ -1,4 +1,4 @@
-"""Sample weights. A weight of w counts a sample w times."""
+"""Sample weights: their checks, their unit, and how many samples they are worth."""
 
 import math
 from typing import Any

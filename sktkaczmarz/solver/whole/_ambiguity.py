@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._common import energy
-from ._plan import Plan, stops_for
+from ._default import stops_for
+from ._plan import Plan
 
 
 def weights_notes(plan: Plan) -> list[str]:

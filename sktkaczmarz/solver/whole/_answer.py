@@ -14,11 +14,12 @@ from .._settings import Settings, check_coef
 from ..sources import Products
 from ._ambiguity import weights_notes
 from ._conjugate import MOST_PASSES, solve_normal
+from ._default import best_plan, default_plan
 from ._factor import Factor
 from ._log import Log
 from ._modes import Modes
 from ._path import Path
-from ._plan import Plan, best_plan, default_plan
+from ._plan import Plan
 from ._projection import Projection
 from ._rules import Outcome, to_discrepancy, to_tolerance, to_validation
 from ._settle import settled_outcome, settled_range

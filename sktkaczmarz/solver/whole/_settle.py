@@ -12,8 +12,8 @@ from .._settings import Settings
 from ..sources import Products
 from ._bidiagonal import bidiagonalise, draw_probes
 from ._channels import describe_channels, unequal_units
+from ._default import likelier, may_be_clean
 from ._log import Log
-from ._plan import likelier, may_be_clean
 from ._projection import Projection
 from ._rules import Outcome
 
@@ -134,7 +134,9 @@ def settled_outcome(
     `goal` holds the squared residual at which each target counts as solved.
     """
     outcome = _settle(system, np.ones(system.n2), settings, rule, goal, log)
-    if log.was_stopped or settings.is_penalised or outcome.reason == "tol":
+    # The exact solution of a tall system has no units.
+    is_unique = outcome.reason == "tol" and outcome.plan.modes.spectrum.n > system.n2
+    if log.was_stopped or settings.is_penalised or is_unique:
         return outcome
     if (units := unequal_units(system, settings.probe_seed)) is None:
         return outcome

@@ -102,12 +102,10 @@ def best_stops(spectrum: Spectrum, path: Path, slopes: Sequence[float]) -> Stops
     present = spectrum.strength[spectrum.strength > 0]
     if not len(present):
         return Stops(np.ones_like(steps))
-    if (
-        spectrum.n <= _TOO_FEW_ROWS
-        and present.max() <= _HARMLESS_SPREAD * present.min()
-    ):
-        return Stops(steps, -np.inf)
-    if spectrum.n <= _TOO_FEW_ROWS and spectrum.width.sum() > 1:
+    has_few_rows = spectrum.n <= _TOO_FEW_ROWS
+    if has_few_rows and present.max() <= _HARMLESS_SPREAD * present.min():
+        return Stops(steps, -np.inf)  # No other model is to replace this answer.
+    if has_few_rows and spectrum.width.sum() > 1:
         flat = _as_one_frequency(spectrum)
         stops = best_stops(flat, Path(flat.strength), slopes)
         return stops._replace(steps=stops.steps.repeat(len(steps), axis=0))
@@ -118,8 +116,6 @@ def best_stops(spectrum: Spectrum, path: Path, slopes: Sequence[float]) -> Stops
             best, price = _best_steps(own, path, posterior.signal)
             if posterior.clean <= 0.5:
                 steps[:, block.start + posterior.targets] = best[:, None]
-            cost, total_price = (
-                cost + posterior.cost,
-                total_price + price,
-            )
+            cost += posterior.cost
+            total_price += price
     return Stops(steps, cost, total_price)
