@@ -82,7 +82,8 @@ def test_noise_that_neighbours_share_is_not_amplified():
 
 
 @pytest.mark.parametrize("name", ["shaw", "heat"])
-def test_no_ill_posed_fit_is_worse_than_zero(name):
+@pytest.mark.parametrize(("in_b", "in_A"), [(0.05, 0), (0.05, 0.05), (0.5, 0)])
+def test_no_ill_posed_fit_is_worse_than_zero(in_b, in_A, name):
     t = (np.arange(64) + 0.5) / 64
     if name == "heat":
         A = np.tril(toeplitz(t**-1.5 * np.exp(-1 / (4 * t))))
@@ -93,9 +94,11 @@ def test_no_ill_posed_fit_is_worse_than_zero(name):
         A = (np.add.outer(cos, cos) * np.sinc(np.add.outer(sin, sin))) ** 2
         truth = 2 * np.exp(-6 * (t - 0.8) ** 2) + np.exp(-2 * (t + 0.5) ** 2)
     clean = A @ truth
-    for seed in range(60):
-        b = clean + 0.05 * np.sqrt(np.mean(clean**2)) * gaussian(seed, 64)[0]
-        assert gap(solve(A, b).coef.ravel(), truth) < 1
+    for seed in range(30):
+        noise_b, noise_A = gaussian(seed, 64, (64, 64))
+        b = clean + in_b * np.sqrt(np.mean(clean**2)) * noise_b
+        noisy = A + in_A * np.sqrt(np.mean(A**2)) * noise_A
+        assert gap(solve(noisy, b).coef.ravel(), truth) < 1
 
 
 @pytest.mark.parametrize("form", [np.asarray, aslinearoperator])

@@ -8,7 +8,7 @@ import sklearn
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from oracle import gap, gaussian, noisy_system
+from oracle import direct, gap, gaussian, noisy_system
 from sklearn.base import clone
 from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.linear_model import RidgeCV
@@ -205,3 +205,10 @@ def test_a_weighting_that_cannot_act_is_pointed_out():
         TensorKaczmarzRegressor(weighting="precision", alpha=1).fit(X, Y, WEIGHTS)
     with pytest.raises(ValueError, match="weighting must be one of"):
         TensorKaczmarzRegressor(weighting="counts").fit(X, Y)
+
+
+def test_huge_counts_leave_no_doubt_about_least_squares():
+    weights = 1e200 * np.linspace(0.5, 1, 40)
+    model = TensorKaczmarzRegressor(weighting="frequency", fit_intercept=False)
+    expected = direct(X, Y, weights=weights / 1e200)
+    assert_allclose(model.fit(X, Y, weights).coef_, expected, atol=1e-9)

@@ -115,11 +115,13 @@ def _weigh(cost: Array) -> tuple[Array, float, float]:
     chance, floor = _chances(n_penalties, n_freq), cost.min(axis=2, keepdims=True)
     likelihood = np.exp(np.maximum(floor - cost, -_UNDERFLOW))
     mixed = likelihood @ chance.reshape(-1, n_penalties).T
-    support = np.log(mixed).sum(axis=1) - floor.sum(axis=1)
+    # Under huge counts the least cost is so large that it would round the rest away.
+    least = floor.sum(axis=1).min()
+    support = np.log(mixed).sum(axis=1) - (floor.sum(axis=1) - least)
     support = support.reshape(n_slopes, len(chance), n_penalties)
     support[..., -1] += np.log(_NO_NOISE / SPACING)
     weight = np.exp(np.maximum(support - support.max(), -_UNDERFLOW))
-    total = -support.max() - np.log(weight.sum() / (n_slopes * len(chance)))
+    total = least - support.max() - np.log(weight.sum() / (n_slopes * len(chance)))
     weight /= weight.sum()
     spread = weight.reshape(n_slopes, 1, -1) / mixed
     posterior = spread @ chance.reshape(-1, n_penalties) * likelihood
