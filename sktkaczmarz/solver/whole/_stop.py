@@ -100,7 +100,7 @@ def best_stops(spectrum: Spectrum, path: Path, slopes: Sequence[float]) -> Stops
     """Return the step at which each frequency of each target is best."""
     steps, cost, total_price = np.full(spectrum.rest.shape, path.last), 0.0, 0.0
     present = spectrum.strength[spectrum.strength > 0]
-    if not len(present):
+    if not len(present) or spectrum.n <= 0:  # The intercept may have taken all rows.
         return Stops(np.ones_like(steps))
     has_few_rows = spectrum.n <= _TOO_FEW_ROWS
     if has_few_rows and present.max() <= _HARMLESS_SPREAD * present.min():
