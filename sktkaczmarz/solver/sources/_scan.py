@@ -32,7 +32,7 @@ def weighted_mean(tensor: Any, weights: Array | None, name: str) -> Array:
 def count_entries(tensor: Any, weights: Array | None) -> tuple[Array, Array]:
     """Return the weight of each channel's non-zeros, and which rows have none."""
     n1, n2, n3 = tensor.shape
-    weights = np.ones(n1) if weights is None else weights
+    weights = np.broadcast_to(1.0, n1) if weights is None else weights
     filled, is_empty = np.zeros(n2 * n3), np.zeros(n1, bool)
     if isinstance(tensor, OperatorTensor):  # A random vector is all that can tell.
         probe = np.random.default_rng(0).standard_normal((n2 * n3, 1))

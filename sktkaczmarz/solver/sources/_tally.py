@@ -144,7 +144,9 @@ def count_rows(samples: Samples, will_merge: bool = True) -> tuple[Tally, Array]
     if samples.means is not None:
         is_empty[is_empty] = ~samples.B[is_empty].any(axis=(1, 2))
     found, used = np.empty(0, np.uint64), samples.used_rows()
-    empty, used = used[is_empty[used]], used[~is_empty[used]]
+    empty = used[is_empty[used]]
+    if len(empty):
+        used = used[~is_empty[used]]
     start, step = 0, wanted
     if not will_merge:  # Targets that all differ spare a look at A.
         first = samples.B[used[:wanted], 0, 0]
