@@ -18,6 +18,7 @@ Spacing = tuple[str, Any, float]
 _NANOSECOND, _DAY = np.timedelta64(1, "ns"), 86_400 * 10**9
 # Steps within this share of each other are equal.
 _SLACK = 1e-3
+# This many steps tell the unit to which labels are rounded.
 _SAMPLED_STEPS = 4096
 
 
@@ -103,6 +104,15 @@ def _rounding(gaps: Array, error: float, size: float, is_time: bool) -> float:
     return error
 
 
+def _doubt(rounding: float, is_counted: Array) -> float:
+    """Return how far rounding may have moved the mean of the counted steps.
+
+    Along an unbroken run of steps, its errors cancel but for one.
+    """
+    n_runs = np.count_nonzero(np.diff(is_counted, prepend=False)[is_counted])
+    return rounding * n_runs / np.count_nonzero(is_counted)
+
+
 def _labels(times: Times, kind: str) -> Array | None:
     if kind in ("clock", "number"):
         return times.values if times.is_time == (kind == "clock") else None
@@ -143,14 +153,13 @@ def _fixed_spacing(kind: str, values: Array, is_inside: Array | slice) -> Spacin
     middle = float(np.quantile(gaps, 0.5, method="lower"))
     if not middle > 0:
         return kind, middle, 0.0
-    # Steps of 2 and 3 are rounded ones, although the shorter is only twice the unit.
+    # The margins of 1% let the limits themselves pass: steps of 2 and 3 are rounded
+    # ones, although the shorter is only twice the unit and they differ by all of it.
     rounding = _rounding(gaps, error, 1.01 * middle, kind != "number")
     is_usual = np.abs(gaps - middle) <= max(middle / 100, 1.01 * rounding)
     usual = gaps[is_usual]
-    # Along an unbroken run of steps, the errors of rounding cancel but for one.
-    n_runs = np.count_nonzero(np.diff(is_usual, prepend=False)[is_usual])
     size = float(usual.mean() if np.ptp(usual) else middle)
-    return kind, size, rounding * n_runs / len(usual)
+    return kind, size, _doubt(rounding, is_usual)
 
 
 def has_size(times: Times, spacing: Spacing, is_next: Array) -> bool:
@@ -161,8 +170,7 @@ def has_size(times: Times, spacing: Spacing, is_next: Array) -> bool:
     values = _labels(times, kind)
     assert values is not None
     gaps, error = _differences(values)
-    n_runs = np.count_nonzero(np.diff(is_next, prepend=False)[is_next])
-    own = _rounding(gaps, error, size, times.is_time) * n_runs / is_next.sum()
+    own = _doubt(_rounding(gaps, error, size, times.is_time), is_next)
     return bool(abs(gaps[is_next].mean() - size) <= _SLACK * size + doubt + own)
 
 

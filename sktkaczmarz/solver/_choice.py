@@ -72,7 +72,7 @@ def refuse_unsupported(settings: Settings, A: Any) -> None:
             "for a linear operator, since it needs the rows. Leave it out, or pass a "
             "dense or sparse matrix.",
         )
-    if A.shape[2] == 1 and np.size(settings.alpha) > 1:
+    if settings.has_alpha_by_target(A.shape[2]):
         refuse(
             {
                 "Taking row steps": takes_rows,

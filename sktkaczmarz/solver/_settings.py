@@ -109,9 +109,13 @@ class Settings:
         """Tell whether the steps are block or extended ones."""
         return self.block_size > 1 or self.extended
 
+    def has_alpha_by_target(self, n3: int) -> bool:
+        """Tell whether an array for alpha runs over targets, and not frequencies."""
+        return n3 == 1 and np.size(self.alpha) > 1
+
     def penalties(self, transform: Transform) -> Array:
         """Return alpha by frequency and target: one column if the targets share it."""
-        if transform.n3 == 1 and np.size(self.alpha) > 1:
+        if self.has_alpha_by_target(transform.n3):
             return np.array(
                 [[check_nonnegative(a, "alpha") for a in np.asarray(self.alpha)]]
             )

@@ -198,7 +198,7 @@ def add_batch(
         refuse(
             {
                 "alpha with bounds": bool(settings.bounds) and settings.is_penalised,
-                "One alpha for each target": A.shape[2] == 1 < np.size(settings.alpha),
+                "One alpha for each target": settings.has_alpha_by_target(A.shape[2]),
             },
             "in a stream that has no factor, as this one. Leave it out, or call fit.",
         )

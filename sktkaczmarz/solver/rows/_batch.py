@@ -6,6 +6,7 @@ gets the coefficients of the one that has predicted best.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..sources import Means, PreparedRows, Samples
 from ..whole import exact_system
 from ._fit import damping_of, lambda_scale, make_steps, results, run, start_of
 from ._history import History
-from ._stopping import Rule
+from ._stopping import Rule, residuals_by_target
 
 # Enough draws that nearly every row of a batch counts about equally.
 _STEPS_PER_ROW = 8
@@ -33,8 +34,7 @@ def _blend(old: Any, new: Array, share: float) -> Array:
 
 def _errors(system: PreparedRows, iterates: list[Array]) -> Array:
     """Return the mean squared residuals (iterates, targets)."""
-    parseval = system.planes.transform.parseval
-    squares = [system.evaluate(x, with_gradient=False)[0] @ parseval for x in iterates]
+    squares = [residuals_by_target(system, x) for x in iterates]
     return np.array(squares) / system.total_weight
 
 
@@ -79,10 +79,8 @@ def step_batch(
     energy = _blend(state["energy"], system.survey().mean_energy, share)
     alpha = planes.transform.per_frequency(settings.alpha, "alpha")
     competes = stands_in and not alpha.any()
-    scales = [
-        lambda_scale(settings, s.__float__)
-        for s in _STRENGTHS[: None if competes else 1]
-    ]
+    strengths = _STRENGTHS if competes else _STRENGTHS[:1]
+    scales = [lambda_scale(settings, partial(float, s)) for s in strengths]
     dampings = [damping_of(system, settings, scale, energy) for scale in scales]
     n_steps = -(-_STEPS_PER_ROW * batch.n_rows // settings.block_size)
     settings = replace(settings, max_iter=settings.max_iter or n_steps)

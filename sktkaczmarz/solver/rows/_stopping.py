@@ -43,7 +43,7 @@ class Rule:
         return []
 
 
-def _target_squares(system: System, x: Array) -> Array:
+def residuals_by_target(system: System, x: Array) -> Array:
     """Return each target's squared residual over all rows."""
     return system.evaluate(x, with_gradient=False)[0] @ system.planes.transform.parseval
 
@@ -127,8 +127,9 @@ def _slices(system: System, x: Array) -> Array:
 
 
 def _gain(errors: list[tuple[int, float]], growth: float) -> float:
-    """Return the fall in the least log error since there were that many times fewer
-    steps. `errors` holds each step that was checked, and its log error.
+    """Return the fall in the least log error over the last `growth`-fold of steps.
+
+    `errors` holds each step that was checked, and its log error.
     """
     earlier = [error for step, error in errors if step <= errors[-1][0] / growth]
     return min(earlier, default=np.inf) - min(error for _, error in errors)
@@ -151,7 +152,7 @@ class Discrepancy(Rule):
         system, settings = self._system, self._settings
         if settings.bounds and not step:  # The start may lie outside them.
             return False
-        self._residual = float(np.sqrt(_target_squares(system, x).sum()))
+        self._residual = float(np.sqrt(residuals_by_target(system, x).sum()))
         self._level = noise_residual(
             self._weight,
             system.planes.transform,
@@ -212,7 +213,7 @@ class LeastError(Rule):
         if (
             self._is_solvable
             and _is_worth_a_pass(system, estimate, self._goal)
-            and np.all(_target_squares(system, x) <= self._goal)
+            and np.all(residuals_by_target(system, x) <= self._goal)
         ):
             self._best, self.reason = x, "tol"
             return True

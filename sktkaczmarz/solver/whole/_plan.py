@@ -60,9 +60,13 @@ class Plan(NamedTuple):
 
     def variance(self) -> Array:
         """Return the squared error that noise causes in x, by frequency and target."""
+        return self.noise() * self.amplification(self.stops)
+
+    def amplification(self, steps: Array) -> Array:
+        """Return the same for noise of unit variance, at these steps."""
         strength, count = self.modes.spectrum[:2]
         gain = divide(count, strength, strength > 0)[:, None]
-        return self.noise() * (gain @ self.path.share(self.stops) ** 2)[:, 0]
+        return (gain @ self.path.share(steps) ** 2)[:, 0]
 
     def penalties(self) -> Array:
         """Return the ridge penalty that each stop resembles: zero at the limit."""

@@ -25,6 +25,10 @@ _FIRST_LOOK, _GROWTH = 11, 1.25
 # It has converged once it moves by less than both these shares, of its norm and of its
 # standard error. The first binds where the noise is large, and the second elsewhere.
 _OF_NORM, _OF_ERROR = 0.015, 0.2
+# A run whose fit has fewer degrees of freedom than this for each step may still be
+# working through separate strong modes. It gets _EARLY_STEPS to come past them, since
+# a fit to pure noise looks the same for ever.
+_MODES_PER_STEP, _EARLY_STEPS = 4, 250
 # The least eigenvalue has settled once a look leaves this share of it.
 _STEADY = 0.98
 
@@ -64,10 +68,10 @@ def _deciding_steps(outcome: Outcome, n_steps: int) -> Array:
     That is the one after the stop, which must be known to be worse. But what the run
     has not reached counts as noise, so in three cases only least squares can tell: if a
     goal seems out of reach, if a wide system may have no noise, and if a few strong
-    modes, no more than four for each step, may have taken up the whole run so far.
+    modes may have taken up the whole run so far.
     """
     plan = outcome.plan
-    is_early = plan.freedom().max() / 4 < n_steps < MOST_PRODUCTS / 4
+    is_early = plan.freedom().max() / _MODES_PER_STEP < n_steps < _EARLY_STEPS
     if outcome.complaint is not None or is_early or may_be_clean(plan):
         return np.full_like(plan.stops, plan.path.last)
     return np.minimum(plan.stops + 1, plan.path.last)
@@ -83,10 +87,9 @@ def _has_converged(outcome: Outcome, now: Projection, before: Projection) -> boo
     x = now.coordinates(plan.path, steps)
     size = parseval @ energy(x, axis=2)
     x[..., : before.n_steps] -= before.coordinates(plan.path, steps)
-    gain = divide(spectrum.counts, spectrum.strength, spectrum.strength > 0)[:, None]
     left = now.squares(plan.path, steps) - now.system.tally.empty_squares
     noise = np.maximum(left, 0) / max(spectrum.n, 1)
-    variance = parseval @ (noise * (gain @ plan.path.share(steps) ** 2)[:, 0])
+    variance = parseval @ (noise * plan.amplification(steps))
     round_off = (100 * now.system.precision) ** 2 * size
     allowed = np.clip(_OF_ERROR**2 * variance, round_off, _OF_NORM**2 * size)
     return bool(divide(parseval @ energy(x, axis=2), allowed, allowed > 0).mean() <= 1)
