@@ -69,7 +69,7 @@ def channels(shrink):
 
 def size(shrink):
     rng, n, p = np.random.default_rng(0), 20_000 // shrink, 100_000 // shrink
-    X = scipy.sparse.random_array((n, p), density=100 / p, rng=rng, format="csr")
+    X = scipy.sparse.random_array((n, p), density=100 / p, random_state=rng).tocsr()
     truth = rng.permutation(
         np.pad(rng.choice([-1.0, 1.0], p // 500), (0, p - p // 500))
     )

@@ -38,6 +38,7 @@ from ._matrices import (
     rank_cutoff,
     ridge_filter,
     squared,
+    svd,
 )
 from ._seeds import Seed, generator, resolve_seed
 from ._threads import Threads, one_blas_thread, thread_count

@@ -21,6 +21,26 @@ def squared(values: Array) -> Array:
     return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values**2
 
 
+def svd(matrices: Array, full_matrices: bool = False) -> tuple[Array, Array, Array]:
+    """Return U, s and Vh for a matrix, or for each of a stack.
+
+    NumPy's divide-and-conquer method fails to converge on a few finite matrices. The
+    slower QR iteration then takes over.
+    """
+    try:
+        return np.linalg.svd(matrices, full_matrices)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrices).all():
+            raise
+    stack, shape = matrices.shape[:-2], matrices.shape[-2:]
+    parts = [
+        scipy.linalg.svd(matrix, full_matrices, lapack_driver="gesvd")
+        for matrix in matrices.reshape(-1, *shape)
+    ]
+    U, s, Vh = (np.reshape(p, stack + p[0].shape) for p in zip(*parts, strict=True))
+    return U, s, Vh
+
+
 def rank_cutoff(singular_values: Array, size: int) -> float:
     """Return the level below which a singular value is round-off.
 
@@ -50,7 +70,7 @@ def least_squares(A: Array, B: Array, alpha: Array | float, size: int) -> Array:
             [np.linalg.qr(np.hstack(pair), "r") for pair in zip(A, B, strict=True)]
         )
         A, B = factor[:, :n2, :n2], factor[:, :n2, n2:]
-    U, s, Vh = np.linalg.svd(A, full_matrices=False)
+    U, s, Vh = svd(A)
     inverse = ridge_filter(s, alpha, size)
     x = adjoint(Vh) @ (inverse[..., None] * (adjoint(U) @ B))
     # A singular value may be small only because a channel's units are.
@@ -59,7 +79,7 @@ def least_squares(A: Array, B: Array, alpha: Array | float, size: int) -> Array:
         return x
     units = np.abs(A).max(axis=(0, 1)).astype(float)
     units[units == 0] = units.max()
-    U, s, Vh = np.linalg.svd(A / units, full_matrices=False)
+    U, s, Vh = svd(A / units)
     ranks = np.sum(s > rank_cutoff(s.astype(A.real.dtype), size), axis=1)
     for k in np.flatnonzero(ranks > is_kept.sum(axis=1)):
         rank, penalty = ranks[k], np.broadcast_to(alpha, len(A))[k]

@@ -16,6 +16,7 @@ from .._common import (
     rank_cutoff,
     refuses_overflow,
     ridge_filter,
+    svd,
 )
 
 
@@ -35,16 +36,17 @@ def t_svd(
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3)
-        A real or complex tensor. The factors of a real one are real.
+        A real or complex tensor. If it is real, so are its factors.
     full_matrices : bool, default=False
-        Make U and V square. By default they have min(n1, n2) columns.
+        Whether to make U and V square. By default they have min(n1, n2) columns.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`.
+        The transform that defines the t-product. See :func:`t_product`.
 
     Returns
     -------
     namedtuple
-        ``U`` and ``V``, with orthonormal columns, and ``S``, with diagonal slices.
+        The factors ``(U, S, V)``. U and V have orthonormal columns under the t-product,
+        and every slice of S is diagonal.
 
     Examples
     --------
@@ -62,7 +64,7 @@ def t_svd(
         transform.to_matrices(A), transform.is_real, strict=True
     ):
         # A complex SVD may give a real slice complex phases, which irfft would drop.
-        U, s, Vh = np.linalg.svd(matrix.real if is_real else matrix, full_matrices)
+        U, s, Vh = svd(matrix.real if is_real else matrix, full_matrices)
         S = np.zeros((U.shape[1], len(Vh)), matrix.dtype)
         np.fill_diagonal(S, s)
         factors.append((U, S, adjoint(Vh)))
@@ -80,7 +82,7 @@ def t_pinv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
     A : array-like of shape (n1, n2, n3)
         A real or complex tensor of any rank.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`.
+        The transform that defines the t-product. See :func:`t_product`.
 
     Returns
     -------
@@ -105,7 +107,7 @@ def t_inv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
     A : array-like of shape (n, n, n3)
         A real or complex tensor.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`.
+        The transform that defines the t-product. See :func:`t_product`.
 
     Returns
     -------
@@ -131,7 +133,7 @@ def t_inv(A: ArrayLike, *, basis: Basis = "fft") -> Array:
 
 def _invert(A: Array, basis: Basis, need_full_rank: bool) -> Array:
     transform = Transform.of(basis, A)
-    U, s, Vh = np.linalg.svd(transform.to_matrices(A), full_matrices=False)
+    U, s, Vh = svd(transform.to_matrices(A))
     inverse = ridge_filter(s, 0.0, max(A.shape))
     if need_full_rank and not inverse.all():
         raise np.linalg.LinAlgError(
@@ -149,19 +151,19 @@ def t_lstsq(
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3)
-        System tensor, real or complex, of any rank.
+        The system tensor, which may be real or complex and of any rank.
     B : array-like of shape (n1, n4, n3)
-        Right-hand side.
+        The right-hand side.
     alpha : float or array-like of shape (n3,), default=0
-        Ridge penalty, or one for each frequency.
+        The ridge penalty. An array gives one for each frequency.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`.
+        The transform that defines the t-product. See :func:`t_product`.
 
     Returns
     -------
     ndarray of shape (n2, n4, n3)
-        The minimiser of least norm. A channel that is small only because of its units
-        is kept.
+        The minimiser. If there are several, it is the one with the least norm. A
+        channel that is tiny only because of its units is not mistaken for zero.
 
     Examples
     --------
@@ -178,23 +180,25 @@ def t_lstsq(
 def t_tls(A: ArrayLike, B: ArrayLike, *, basis: Basis = "fft") -> Array:
     """Solve ``A * X ≈ B`` by total least squares.
 
-    It finds the smallest joint change to `A` and `B` that makes the system
-    consistent, which suits noise of equal size on both. For unequal noise, multiply
-    `B` by delta_A / delta_B first and divide the result by the same factor.
+    This finds the smallest joint change to `A` and `B` after which the system has an
+    exact solution. It suits noise of equal size in both. If the noise has the standard
+    deviations delta_A and delta_B, multiply `B` by delta_A / delta_B first, and divide
+    the result by the same factor.
 
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3)
-        System tensor, of full column rank at each frequency that is not empty.
+        The system tensor. At each frequency, it must either have full column rank or be
+        zero.
     B : array-like of shape (n1, n4, n3)
-        Right-hand side.
+        The right-hand side.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`.
+        The transform that defines the t-product. See :func:`t_product`.
 
     Returns
     -------
     ndarray of shape (n2, n4, n3)
-        The solution, zero at the frequencies where `A` is empty.
+        The solution, which is zero at the frequencies where `A` is zero.
 
     Raises
     ------
@@ -220,7 +224,7 @@ def t_tls(A: ArrayLike, B: ArrayLike, *, basis: Basis = "fft") -> Array:
     X_hat = np.zeros((len(s), n2, B_hat.shape[2]), np.result_type(A_hat, B_hat))
     for k in np.flatnonzero(s[:, 0] > cutoff):
         joint = np.hstack([A_hat[k], B_hat[k]])
-        signal = np.linalg.svd(joint, full_matrices=False).Vh[:n2]
+        signal = svd(joint)[2][:n2]
         if s[k, -1] <= cutoff or np.linalg.matrix_rank(signal[:, :n2]) < n2:
             raise np.linalg.LinAlgError(
                 f"Total least squares has no unique solution at frequency {k}: A is "

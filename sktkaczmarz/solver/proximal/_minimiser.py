@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 from scipy.optimize import lsq_linear
 
-from ..._common import Array, Transform, energy
+from ..._common import Array, Transform, energy, svd
 from .._progress import Log
 from .._settings import Bounds
 from ..systems import (
@@ -33,7 +33,7 @@ def _of_full_rank(matrix: Array, b: Array, floor: float) -> tuple[Array, Array]:
     its place, and so picks the minimiser of least norm. The columns have length one,
     so a singular value of 1e-6 is far above round-off and barely changes the fit.
     """
-    U, s, Vh = np.linalg.svd(matrix, full_matrices=False)
+    U, s, Vh = svd(matrix)
     if (is_real := s > floor).all():
         return matrix, b
     return np.where(is_real, s, 1e-6)[:, None] * Vh, np.where(is_real, b @ U, 0)

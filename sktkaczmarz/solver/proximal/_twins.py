@@ -9,7 +9,7 @@ leaves out runs of rows, and is scored on them.
 
 import numpy as np
 
-from ..._common import Array, divide, energy, generator
+from ..._common import Array, divide, energy, generator, svd
 from ..systems import Factor, Products, System, free_rows, squares_by_target
 from ._loop import gradient_of
 
@@ -44,7 +44,7 @@ def _signs(system: System, n_columns: int, seed: int) -> Array:
     if not is_rotated:
         return signs
     # Another order of the rows only rotates R, and its polar factor turns with it.
-    U, s, Vh = np.linalg.svd(system.R, full_matrices=False)
+    U, s, Vh = svd(system.R)
     return U @ np.where((s > system.round_off * s.max())[..., None], Vh @ signs, 0)
 
 

@@ -16,6 +16,7 @@ from ...._common import (
     is_file_backed,
     row_blocks,
     squared,
+    svd,
 )
 from ....algebra import t_transpose
 from ..._settings import Settings
@@ -85,7 +86,9 @@ def _project(a: Array, r: Array, added: Array, round_off: float) -> tuple[Array,
     """Return a* d and d, for d = pinv(a a* + diag(added)) r, without squaring a."""
     root = np.sqrt(added)[..., None]
     joint = np.concatenate([a, root * np.eye(a.shape[1])], axis=2)
-    move, tail = np.split(np.linalg.pinv(joint, round_off) @ r, [a.shape[2]], axis=1)
+    U, s, Vh = svd(joint)
+    along = divide(1.0, s, s > round_off * s[:, :1])[..., None] * (adjoint(U) @ r)
+    move, tail = np.split(adjoint(Vh) @ along, [a.shape[2]], axis=1)
     return move, tail * divide(1.0, root, root > 0)
 
 

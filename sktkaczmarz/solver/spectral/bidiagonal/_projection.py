@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ...._common import Array, divide, energy, row_blocks
+from ...._common import Array, divide, energy, row_blocks, svd
 from ...systems import Products, free_rows
 from .._path import Path, Spectrum
 from ._recurrence import Probes
@@ -24,7 +24,7 @@ def _decompose(alphas: Array, betas: Array) -> tuple[Array, Array, Array]:
     k = np.arange(alphas.shape[-1])
     matrices = np.zeros((*alphas.shape[:-1], len(k), len(k) + 1))
     matrices[..., k, k], matrices[..., k, k + 1] = alphas, betas
-    right, values, left = np.linalg.svd(matrices)
+    right, values, left = svd(matrices, full_matrices=True)
     return values, left[..., 0], right
 
 

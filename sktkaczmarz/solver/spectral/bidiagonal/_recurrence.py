@@ -8,7 +8,7 @@ builds a small bidiagonal matrix that stands in for A as far as b can tell. The 
 lose their orthogonality in floating point, which costs steps but not accuracy.
 
 U is (frequencies, n1, columns) and V is (frequencies, n2, columns). The recurrence is
-that of LSQR (Paige and Saunders, 1982), and the probes are those of Hutchinson (1989).
+that of LSQR (Paige and Saunders, 1982), and the probes are those of Hutchinson (1990).
 """
 
 from collections.abc import Iterator

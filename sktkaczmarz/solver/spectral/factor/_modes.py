@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._common import Array, Threads, adjoint, divide, energy, row_blocks, squared
+from ...._common import (
+    Array,
+    Threads,
+    adjoint,
+    divide,
+    energy,
+    row_blocks,
+    squared,
+    svd,
+)
 from ...systems import Factor, channel_rounding, free_rows, is_heavy
 from .._path import Path, Spectrum, at_steps
 from ._tridiagonal import ImplicitEigenbasis
@@ -78,7 +87,7 @@ def _by_squares(
 def _by_svd(R: Array, Z: Array, noise: Array) -> _Part:
     # With the largest columns first, the small singular values keep their digits.
     order = np.argsort(-energy(R, axis=(0, 1)))
-    U, s, Vh = np.linalg.svd(R[..., order], full_matrices=False)
+    U, s, Vh = svd(R[..., order])
     Vh = Vh[..., np.argsort(order)]
     floor = np.sqrt(squared(Vh) @ noise**2)
     is_real = s > np.maximum(floor, 2e-15 * s[:, :1])
