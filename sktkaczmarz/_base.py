@@ -54,12 +54,13 @@ class TensorRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Samples, in any form that `fit` takes.
+            The inputs, in any form that `fit` takes.
 
         Returns
         -------
         ndarray, DataFrame or Dask array
-            Predictions in the layout that y had. They are lazy if X is.
+            The predictions, in the layout that y had in `fit`. They are a Dask array if
+            X is one.
         """
         check_is_fitted(self, "coef_")
         track_features(self, X, self._X_layout, reset=False)
@@ -74,16 +75,16 @@ class TensorRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        """Return R², averaged over the flattened targets.
+        """Return R², averaged over all pairs of a target and a slice.
 
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Samples, in any form that `fit` takes.
+            The inputs, in any form that `fit` takes.
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
-            Their targets.
+            The true outputs.
         sample_weight : array-like of shape (n1,), optional
-            Weights of the samples.
+            The weights of the samples.
 
         Returns
         -------

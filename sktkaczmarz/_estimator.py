@@ -34,166 +34,222 @@ def _row_steps(settings: Settings) -> int | None:
 
 
 class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
-    """Regression under the t-product, by damped steps on all rows or on single rows.
+    r"""Regression under the t-product, by damped steps on all rows or on single rows.
 
-    By default the spectral solver takes damped steps on all samples at once, and stops
-    before it fits the noise. ``solver="kaczmarz"`` takes the published steps of
-    spectrally damped tensor randomized Kaczmarz (SD-TRK), on one sample (row) at a
-    time. `solver_` says which of them made the fit.
+    The model is ``y ≈ X * coef_ + intercept_``. X holds n1 samples. Each has n2 input
+    signals (channels) of n3 values (slices), and y has n4 such output signals
+    (targets). The t-product ``*`` convolves each channel with a filter and adds up the
+    results. With one slice, this is linear regression.
 
-    The model is ``y ≈ X * coef_ + intercept_``. X has n1 samples of n2 input signals
-    (channels), each n3 values (slices) long, and y has n4 such signals (targets). The
-    t-product ``*`` convolves each channel with a filter and adds them up. With one
-    slice it is linear regression.
+    By default, the spectral solver takes damped steps on all samples at once, and stops
+    before it fits the noise. With ``solver="kaczmarz"``, the fit takes *row steps*,
+    which use one sample at a time. These are the steps of the spectrally damped tensor
+    randomized Kaczmarz method (SD-TRK) [1]_.
 
     - **For most problems**, leave every parameter at its default. You may need
-      `n_slices` for a flat X, `bounds`, `alpha` for a fixed penalty, or `screening`
-      against outliers.
+      `n_slices` for a flat X, `bounds` to limit the coefficients, `alpha` for a fixed
+      penalty, or `screening` against outliers.
     - **To run the published algorithm**, set ``solver="kaczmarz"`` and
       ``fit_intercept=False``, and give `max_iter`, `noise_level` and a number for
-      `lambda_scale`. `omega` and `lambda_floor` also set the step, `selection`,
-      `average`, `block_size` and `extended` vary it, and `coef_true` and
-      `track_ls_error` add to `history_`.
-    - **For large data**, see `n_jobs`, `verbose` and `history_step`. X may be sparse, a
-      linear operator, a file or a Dask array, and `partial_fit` takes streams.
+      `lambda_scale`. `omega` and `lambda_floor` also affect the length of the steps.
+    - **For large data**, X may be a sparse matrix, a linear operator, a memory-mapped
+      file or a Dask array, or you can pass it in batches to `partial_fit`.
 
-    A parameter that is set but cannot act gets a warning.
+    You get a warning if you set a parameter that the fit does not use. Read more in the
+    :doc:`guide </damping-and-stopping>`.
 
     Parameters
     ----------
     solver : {"auto", "kaczmarz", "spectral"}, default="auto"
-        The method. "kaczmarz" always takes row steps, and "spectral" never does. "auto"
-        takes row steps if you give `max_iter`, `block_size` or `extended`, or a number
-        for `lambda_scale` without `alpha` or `debias`. It also tries them on a large,
-        tall system that shows no noise. Otherwise it is "spectral".
+        The method of fitting. "kaczmarz" takes row steps, and "spectral" takes steps on
+        all samples at once. "auto" takes row steps if you give `max_iter`, `block_size`
+        or `extended`, or if you give a number for `lambda_scale` without `alpha` or
+        `debias`. It also tries them on a large, tall system that shows no noise.
+        Otherwise it uses the spectral solver.
     omega : float, default=1.0
-        The relaxation, in (0, 2), which multiplies each row step.
+        The relaxation, which multiplies each row step. It must lie between 0 and 2.
     lambda_scale : float or "auto", default="auto"
-        The damping of row steps at frequency k is ``lambda_floor + lambda_scale *
-        (delta_A**2 + delta_B**2) * e_k``, where e_k is the mean squared norm of a row
-        of X at that frequency, under the unnormalised FFT. Damping shortens steps and
-        does not penalise the solution. With "auto", the second term is chosen from the
-        data so that, at ``omega=1``, the error is near its minimum after `max_iter`
-        steps. It then depends on neither `omega`, `lambda_floor` nor `noise_level`.
+        The strength of the damping, which shortens the row steps but does not penalise
+        the solution. The Notes give the formula. With "auto", the damping is chosen so
+        that, at ``omega=1``, the error is near its minimum after `max_iter` steps. That
+        choice does not depend on `omega`, `lambda_floor` or `noise_level`.
     lambda_floor : float or array-like of shape (n3,), default=0.0
-        Damping added to row steps at every frequency, or at each. The paper uses 1e-6.
+        A constant that is added to the damping of row steps. An array gives one for
+        each frequency. The paper uses 1e-6.
     noise_level : pair of float, optional
-        Standard deviations (delta_A, delta_B) of the noise in X and y. Without it
-        the factor ``delta_A**2 + delta_B**2`` counts as 1.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. A number
+        for `lambda_scale` is multiplied by the sum of their squares. `debias` and
+        ``stopping="discrepancy"`` require them.
     max_iter : int, optional
-        The number of row steps to take. It is only a cap with a named `stopping` rule,
-        and for ``solver="spectral"``, whose iterations it limits. Without it, either
-        solver stops by itself.
+        The number of row steps to take. If you name a `stopping` rule, or set
+        ``solver="spectral"``, it is instead a cap on the iterations. If it is not
+        given, both solvers stop by themselves.
     stopping : {"auto", "tol", "gcv", "discrepancy", "validation"}, default="auto"
-        The rule that ends the fit. "auto" takes exactly `max_iter` row steps if that is
-        given. Otherwise it is "tol" with `alpha` or `debias`, and else "gcv": the least
-        estimated error. "discrepancy" needs `noise_level`. "validation" holds samples
-        out. Under any rule, row steps return one iterate of their own run.
+        The rule that ends the fit.
+
+        - "gcv" stops where the estimated prediction error is least.
+        - "tol" stops once the relative residual is below `tol`.
+        - "discrepancy" stops once the residual is as small as `noise_level` implies.
+        - "validation" stops where the residual on held-out samples is least.
+        - "auto" lets row steps run for exactly `max_iter` steps if that is given.
+          Otherwise it means "tol" if you set `alpha` or `debias`, and "gcv" if you do
+          not.
     tol : float, default=1e-6
-        Relative residual at which a target counts as solved. With `alpha` or
-        `debias`, that of the normal equations. Unused with a fixed number of steps.
+        The relative residual at which a target counts as solved. With `alpha` or
+        `debias`, it applies to the residual of the normal equations. A fixed number of
+        row steps does not use it.
     validation_fraction : float, optional
-        Share of the samples that ``stopping="validation"`` holds out, by default 0.2.
+        The share of the samples that ``stopping="validation"`` holds out. If it is not
+        given, the share is 0.2.
     average : bool or "auto", default="auto"
-        Return the running mean of row steps, which is the mean of the second half of
-        the iterates. "auto" does so unless `max_iter` is given.
+        Whether row steps return the mean of the second half of their iterates, instead
+        of a single iterate. With "auto", they do so unless `max_iter` is given.
     alpha : float or array-like of shape (n3,) or (n4,), default=0.0
-        Ridge penalty: minimise ``‖X * coef - y‖² + alpha ‖coef‖²``. An array gives
-        one penalty for each frequency. With one slice, it gives one for each target,
-        which needs the spectral solver.
+        The ridge penalty. The fit then minimises ``‖X * coef - y‖² + alpha ‖coef‖²``.
+        An array gives one penalty for each frequency. If there is only one slice, it
+        gives one for each target, which needs the spectral solver. `alpha` cannot be
+        combined with `extended` or with ``stopping="gcv"``.
     screening : "iqr" or float, optional
-        Skip samples whose residual is more than 1.5 interquartile ranges above the
-        third quartile, or above the given quantile in (0, 1).
+        The rule for leaving out outliers. "iqr" leaves out the samples whose residual
+        is more than 1.5 interquartile ranges above the third quartile. A number between
+        0 and 1 leaves out those above that quantile. By default, all samples are used.
     debias : bool, default=False
-        Remove the shrinkage that noise in X causes. Needs `noise_level`.
+        Whether to undo the shrinkage of the coefficients that noise in X causes. This
+        requires `noise_level`.
     weighting : {"auto", "frequency", "precision"}, default="auto"
-        What a sample weight means when the noise is estimated. With "frequency", a row
-        of weight w stands for w independent samples. With "precision" it is one sample
-        whose variance is in proportion to 1 / w, such as an average or a photon count,
-        and the unit of the weights does not matter. "auto" means "frequency" if all
-        weights are whole numbers, and otherwise "precision".
+        The meaning of the sample weights, which the fit needs in order to estimate the
+        noise. With "frequency", a row of weight w stands for w independent samples,
+        provided that there are more distinct samples than channels. With "precision",
+        it is one sample whose variance is proportional to 1 / w, as for an average or a
+        photon count. "auto" means "frequency" if all weights are whole numbers, and
+        "precision" otherwise.
     bounds : pair (low, high), optional
-        Limits on `coef_`, such as ``(0, None)``. Each is None, a number, an array
-        that broadcasts to its shape, or else a vector or a column with one limit for
-        each channel. The intercept is free.
+        The lower and upper limits of `coef_`, such as ``(0, None)``. Each may be None,
+        a number, an array that broadcasts to the shape of `coef_`, or a vector with one
+        limit for each channel. They do not apply to the intercept.
     selection : {"norm", "uniform", "shuffle", "cyclic"} or array-like, default="norm"
-        How rows are picked: in proportion to their squared norm, uniformly, in
-        shuffled sweeps, in order, or by these indices, repeated as needed.
+        The order in which row steps visit the samples. "norm" draws them at random in
+        proportion to their squared norm, and "uniform" with equal chances. "shuffle"
+        goes through all of them in a new random order each time, and "cyclic" in the
+        given order. An array gives the indices to visit, and is repeated as needed.
     block_size : int, default=1
-        Each row step uses this many consecutive rows of the selection.
+        The number of samples that each row step uses. They are consecutive in the order
+        that `selection` gives.
     extended : bool, default=False
-        Take a column step before each row step, which strips from y what X cannot
-        explain. Undamped steps then converge to least squares on a noisy system.
+        Whether to take extended steps [3]_. Before each row step, these remove from y
+        part of what X cannot explain, so that undamped steps converge to least squares
+        even on a noisy system. They cannot be combined with `alpha`, `debias` or
+        `bounds`, and need a dense X in `fit`.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        Transform along the slices. See :func:`sktkaczmarz.algebra.t_product`.
+        The transform along the slices, which defines the t-product. See
+        :func:`sktkaczmarz.algebra.t_product`.
     fit_intercept : bool, default=True
-        Fit `intercept_` by centring X and y. The paper's systems need False.
+        Whether to fit `intercept_`, by centring X and y. The paper's systems have no
+        intercept.
     n_slices : int, optional
-        The number n3 of slices in a flat X. A flat X without it has one slice.
+        The number n3 of slices in a flat (2-D) X. If it is not given, a flat X has one
+        slice.
     init : array-like of shape (n2, n4, n3), optional
-        The starting iterate, by default zero. Steps that stop early stay near it.
+        The coefficients from which the steps start, by default zero. A fit that stops
+        early stays near them.
     warm_start : bool, default=False
-        Start from `coef_`, once there is one, and go on through the rows where the
-        last fit left off. This needs row steps with `max_iter`.
+        Whether `fit` continues the previous fit, from its `coef_` and from its place in
+        the sequence of rows. This needs row steps with `max_iter`.
     history_step : int, "auto" or None, default="auto"
-        Record every so many steps in `history_`. "auto" records every step of a small
-        fit, and at least 100 of a longer one unless the system is large and only the
-        residual is asked for. None records nothing.
+        The number of steps between two rows of `history_`. With "auto", a small fit
+        records every step, and a longer one records at least 100. A large system may
+        record fewer if only the residual is asked for. None records nothing.
     coef_true : array-like of shape (n2, n4, n3), optional
-        Adds ``true_error`` to the history. It never influences the fit. It is compared
-        with `coef_` as it stands, so after a scaler in a pipeline it must be in the
-        scaled units. The scorers of `make_scorers` use the original units.
+        The true coefficients, which add the column ``true_error`` to `history_`. They
+        never influence the fit. They are compared directly with `coef_`, so after a
+        scaler in a pipeline they must be in the scaled units.
     track_ls_error : bool, default=False
-        Adds ``ls_error`` to the history, at the cost of one direct solve.
+        Whether to add the column ``ls_error`` to `history_`, which is the distance from
+        the least-squares solution. This costs one direct solve.
     n_jobs : int, optional
-        Number of threads, as in scikit-learn, besides those of the BLAS. Results do
-        not depend on it.
+        The number of threads, in addition to those of NumPy's linear algebra. None
+        means 1 and -1 means all cores, as in scikit-learn. The results do not depend on
+        it.
     random_state : int, RandomState or Generator, optional
         Seed for the random choice of rows. Fits with the same integer draw the same
         rows, so a sweep compares dampings on equal terms.
     verbose : int, default=0
-        Show a progress bar with the solver's name and the current residual.
+        The amount of feedback. A positive value shows a progress bar with the solver's
+        name and the current residual.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n2, n4, n3)
-        The coefficient tensor.
+        The coefficients. ``coef_[c, j]`` is the filter from channel c to target j.
     intercept_ : ndarray of shape (n4, n3)
-        Zeros if `fit_intercept` is False.
+        The constant term, which is zero if `fit_intercept` is False.
     solver_ : str
-        "kaczmarz" or "spectral", whichever made `coef_`.
+        The solver that made `coef_`, either "kaczmarz" or "spectral".
     n_iter_ : int
-        Steps taken by the last call to `fit` or `partial_fit`.
+        The number of steps that the last call to `fit` or `partial_fit` took.
     damping_ : ndarray of shape (n3,)
-        The damping at each frequency, at the last step.
+        The damping that the last step used at each frequency.
     lambda_scale_ : float
-        The `lambda_scale` that gives `damping_`. For the spectral solver, its median
-        over the frequencies.
+        The value of `lambda_scale` that would give `damping_`. For the spectral solver,
+        it is the median of that value over the frequencies.
     alpha_ : ndarray of shape (n4,)
-        For each target, the ridge penalty that the chosen stop resembles: the `alpha`
-        that gives as many degrees of freedom. It is zero for least squares, `alpha`
-        itself if that is set, and otherwise NaN after row steps.
+        For each target, the ridge penalty that would give as many degrees of freedom as
+        the fit has. It is zero for least squares. If you set `alpha`, it equals that,
+        and otherwise it is NaN after row steps.
     stop_reason_ : str
-        "max_iter", "tol", "gcv", "discrepancy", "validation", "least_squares" (`tol`
-        is out of reach), "batch" (`partial_fit`) or "callback". Row steps that end
-        without meeting their rule report "max_iter".
+        Why the fit ended. This is the name of the `stopping` rule if that was met, and
+        "max_iter" if the steps ran out first. It is "least_squares" if no solution can
+        reach `tol`, "batch" after `partial_fit`, and "callback" if a
+        callback ended the fit.
     history_ : DataFrame
-        Frobenius norms ``residual``, ``true_error`` and ``ls_error`` by ``iteration``,
-        from the start to the end. The last row describes `coef_`.
+        The errors during the fit, indexed by ``iteration``. The columns are Frobenius
+        norms: ``residual``, and on request ``true_error`` and ``ls_error``. The last
+        row describes `coef_`.
     feature_importances_ : ndarray
-        For each input feature, the norm of its channel's coefficients.
+        The norm of each channel's coefficients, repeated for each input feature that
+        belongs to that channel.
     inlier_mask_ : ndarray of shape (n1,)
-        The samples that `screening` kept. Only with screening.
+        Whether each sample was kept. It is present only if `screening` is set.
     n_features_in_ : int
         The length of the second axis of X in `fit`.
     feature_names_in_ : ndarray of str
-        The column names, if X had one level of them.
+        The column names of X in `fit`, if it had one level of them.
 
     See Also
     --------
-    solve : The same solver as a function, also for complex tensors.
+    solve : The same solvers as a function, which also takes complex tensors.
     SparseKaczmarzRegressor : The same model, for coefficients that are mostly zero.
-    ConvolutionRegressor : Linear convolution over a continuous recording.
+    ConvolutionRegressor : Convolution over a long recording, without wrapping around.
+
+    Notes
+    -----
+    A row step takes the inputs a and targets b of one sample, under the unnormalised
+    FFT along the slices. At each frequency k, it updates the coefficients x by
+
+    .. math::
+
+        x \leftarrow x + \omega \, \frac{a^* (b - a x)}{\|a\|^2 + \lambda_k}
+
+    The damping is
+
+    .. math::
+
+        \lambda_k = \lambda_\text{floor}
+        + \lambda_\text{scale} \, (\delta_A^2 + \delta_B^2) \, e_k
+
+    where :math:`e_k` is the mean of :math:`\|a\|^2` over the samples. Without
+    `noise_level`, the term in brackets counts as 1. With ``omega=1`` and no damping,
+    this is the tensor randomized Kaczmarz method (TRK) [2]_.
+
+    References
+    ----------
+    .. [1] N. Lee and J. Choi, "A Spectrally Damped Tensor Randomized Kaczmarz Method
+       for Doubly Noisy Tensor Systems". Their notebooks are at
+       https://github.com/nahniee/sd-trk-experiments.
+    .. [2] A. Ma and D. Molitor, "Randomized Kaczmarz for tensor linear systems", BIT
+       Numerical Mathematics 62, 171-194, 2022.
+    .. [3] A. Zouzias and N. Freris, "Randomized extended Kaczmarz for solving least
+       squares", SIAM Journal on Matrix Analysis and Applications 34, 773-793, 2013.
 
     Examples
     --------
@@ -280,14 +336,15 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Samples, channels and slices. It may be a DataFrame with (channel, slice)
-            columns, a sparse matrix, a linear operator, a memory-mapped, Zarr or Dask
-            array, or a DataArray.
+            The inputs, whose axes are the samples, the channels and the slices. X may
+            also be a DataFrame with (channel, slice) columns, a DataArray, a sparse
+            matrix, a linear operator, or a memory-mapped, Zarr or Dask array.
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
-            Samples, targets and slices, in the same forms.
+            The outputs, whose axes are the samples, the targets and the slices. They
+            may be labelled or lazy as X is, but must be dense.
         sample_weight : array-like of shape (n1,), optional
-            Multiplies each sample's squared residual: see `weighting`. Where it is
-            zero, y may be NaN.
+            The weights that multiply each sample's squared residual. `weighting` says
+            how they affect the stop. Where a weight is zero, y may be NaN.
 
         Returns
         -------
@@ -320,20 +377,22 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
             self._adopt(fit)
         if self.warm_start and not n_steps:
             warnings.warn(
-                "warm_start has no effect: a fit that stops by itself gives the "
-                "answer of a cold start. To go on from coef_, set solver='kaczmarz' "
+                "warm_start has no effect: a fit that stops by itself always starts "
+                "from the beginning. To continue from coef_, set solver='kaczmarz' "
                 "and give max_iter, or call partial_fit.",
                 stacklevel=4,
             )
         if sample_weight is None and settings.weighting != "auto":
             warnings.warn(
-                "weighting has no effect: fit was given no sample_weight.", stacklevel=4
+                "weighting has no effect: fit was given no sample_weight. Pass "
+                "weights, or leave weighting at 'auto'.",
+                stacklevel=4,
             )
         if centre and len(A) == 1:
             warnings.warn(
-                "X has a single sample, which the intercept fits alone, so coef_ is "
-                "zero. For one continuous recording use ConvolutionRegressor, or set "
-                "fit_intercept=False.",
+                "X has a single sample, so the intercept fits y exactly and coef_ is "
+                "zero. If X is one continuous recording, use ConvolutionRegressor. "
+                "Otherwise set fit_intercept=False.",
                 stacklevel=4,
             )
         return self
@@ -345,19 +404,22 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
     ) -> Self:
         """Update the model with one batch of a stream, in constant memory.
 
-        By default the result is that of `fit` on all rows so far, in any order. With
-        row steps, a batch gets `max_iter` of them or else eight for each of its rows,
-        and batches should come in random order. Named stopping rules, `screening`,
-        `debias` and `extended` are refused.
+        By default, the result is the same as that of `fit` on all the rows so far,
+        whatever their order. If you ask for row steps, each batch gets `max_iter` of
+        them, or eight for each of its rows if that is not given. The batches should
+        then come in random order.
+
+        You cannot use a named `stopping` rule, `screening`, `debias` or `extended`,
+        because they need all the rows at once.
 
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            The batch's samples, dense or sparse.
+            The inputs of the batch, which may be dense or sparse.
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
-            The batch's targets.
+            The outputs of the batch.
         sample_weight : array-like of shape (n1,), optional
-            As in `fit`.
+            The weights of the samples, as in `fit`.
 
         Returns
         -------

@@ -57,50 +57,54 @@ def solve(
 ) -> SolveResult:
     """Solve ``A * X ≈ B``, by damped steps on all rows or on one row at a time.
 
-    By default the spectral solver steps on all rows at once, and stops before it fits
-    the noise. ``solver="kaczmarz"`` takes the row steps of spectrally damped tensor
-    randomized Kaczmarz (SD-TRK).
+    By default, the spectral solver takes steps on all rows at once, and stops before it
+    fits the noise. With ``solver="kaczmarz"``, it takes the row steps of the spectrally
+    damped tensor randomized Kaczmarz method (SD-TRK).
 
-    This is :class:`TensorKaczmarzRegressor` with no intercept and no input layouts.
-    It also takes complex tensors. X is the unknown here: `A` is the estimator's input,
-    and `B` its y.
+    This function fits the same model as :class:`TensorKaczmarzRegressor`, which
+    explains the parameters in full. It differs in that it fits no intercept, and also
+    takes complex tensors. X is the unknown here, so `A` corresponds to the estimator's
+    X, and `B` to its y.
 
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3) or (n1, n2), sparse matrix or operator
-        The system, real or complex. The result has its precision. A matrix is a system
-        of one slice, and so is anything that ``scipy.sparse.linalg.aslinearoperator``
-        takes. If an operator's adjoint returns real vectors for complex data, the
-        unknowns are real.
+        The system, which may be real or complex. A matrix is read as a system with one
+        slice, and so is anything that ``scipy.sparse.linalg.aslinearoperator`` accepts.
+        If an operator's adjoint returns real vectors for complex data, the unknowns are
+        taken to be real. The result has the floating-point precision of `A`.
     B : array-like of shape (n1, n4, n3), or for a matrix (n1, n4) or (n1,)
-        Right-hand side, real or complex.
+        The right-hand side, which may be real or complex.
     sample_weight : array-like of shape (n1,), optional
-        The precision of each row: one over the variance of its noise, in any unit.
-        Where it is zero, `B` may be NaN.
+        The weight of each row, which should be proportional to the inverse of the
+        variance of its noise. Where a weight is zero, `B` may be NaN.
     solver : {"auto", "kaczmarz", "spectral"}, default="auto"
-        The method. :class:`TensorKaczmarzRegressor` explains all parameters.
+        The method of solving. "auto" normally uses the spectral solver, but takes row
+        steps if you give `max_iter` or another parameter that asks for them.
     omega, lambda_scale, lambda_floor, noise_level
-        A row step's length.
+        The relaxation and the damping, which together set the length of a row step.
     max_iter, stopping, tol, validation_fraction, average
-        When to stop and what to return. Under "auto", `max_iter` asks for row steps.
+        The number of steps, the rule that ends them, and whether to return their mean.
     alpha, screening, debias, bounds
-        A ridge penalty, outlier removal, a correction for noise in `A`, and limits on
-        the unknowns.
+        A ridge penalty, the removal of outliers, a correction for noise in `A`, and
+        limits on the unknowns.
     selection, block_size, extended
         The order of the rows, and the block and extended variants of a step.
     basis, init
-        The transform and the starting iterate.
+        The transform that defines the t-product, and the starting point of the steps.
     history_step, coef_true, track_ls_error
-        What the history records.
+        How often the history records the errors, and which errors it records.
     n_jobs, random_state, verbose
-        As in scikit-learn.
+        The number of threads, the seed for the choice of rows, and whether to show a
+        progress bar.
 
     Returns
     -------
     result
-        An object with ``coef`` of shape (n2, n4, n3), ``n_iter``, ``damping``,
-        ``stop_reason``, ``history`` and ``solver``, like the estimator's fitted
-        attributes. For a vector B, ``coef.ravel()`` is the solution vector.
+        An object with the attributes ``coef``, ``n_iter``, ``damping``,
+        ``stop_reason``, ``history`` and ``solver``, which correspond to the estimator's
+        fitted attributes. ``coef`` has the shape (n2, n4, n3), so if `B` is a vector,
+        ``coef.ravel()`` is the solution vector.
 
     Examples
     --------

@@ -31,45 +31,55 @@ class SparseKaczmarzRegressor(TensorRegressor):
     """Regression under the t-product, for coefficients that are mostly zero.
 
     The model, the layouts of X and y and the shape of `coef_` are those of
-    :class:`TensorKaczmarzRegressor`. By default the fit follows a lasso path and
-    chooses its own stop, so there is nothing to tune. ``solver="kaczmarz"`` takes the
-    row steps of the regularised Kaczmarz method.
+    :class:`TensorKaczmarzRegressor`. By default, the fit follows a reweighted lasso
+    path [2]_ and chooses its own stop, so there is nothing to tune. With
+    ``solver="kaczmarz"``, it takes the row steps of the regularised, or sparse,
+    Kaczmarz method [3]_, with the damping of SD-TRK [1]_.
 
-    A parameter that is set but cannot act gets a warning.
+    You get a warning if you set a parameter that the fit does not use. Read more in the
+    :doc:`guide </sparse-solutions>`.
 
     Parameters
     ----------
     solver : {"path", "kaczmarz"}, default="path"
-        The method. "path" lowers a lasso penalty in stages, and returns the stage with
-        the least estimated prediction error. Its result does not depend on the units of
-        the channels. "kaczmarz" takes steps of SD-TRK on a hidden iterate Z, and
-        computes each residual from the coefficients, which are Z soft-thresholded.
+        The method of fitting. "path" lowers a lasso penalty in stages, and returns the
+        stage with the least estimated prediction error. Its result does not depend on
+        the units of the channels. "kaczmarz" takes row steps, which use one sample at a
+        time. They update an auxiliary tensor Z, and the coefficients are Z after soft
+        thresholding.
     sparsity : {"entries", "channels"}, default="entries"
-        What is kept or set to zero: single entries of `coef_`, or whole channels with
-        all their targets and slices.
+        The unit that is kept or set to zero. "entries" treats each entry of `coef_` on
+        its own. "channels" treats each channel as a whole, with all its targets and
+        slices.
     threshold : float, default=1.0
-        The amount by which row steps shrink each entry of Z, or the norm of each
-        channel. It has the units of the coefficients, and should be about as large as
-        the largest of them. A threshold of zero gives the iterates of SD-TRK.
+        The amount by which row steps shrink each entry of Z towards zero, or the norm
+        of each channel. It has the units of the coefficients, and should be about as
+        large as the largest of them. A threshold of zero gives plain SD-TRK.
     omega : float, default=1.0
-        The relaxation, in (0, 2), which multiplies each row step.
+        The relaxation, which multiplies each row step. It must lie between 0 and 2.
     lambda_scale : float or "auto", default="auto"
-        The damping of row steps, in mean squared row norms. "auto" chooses it as
-        :class:`TensorKaczmarzRegressor` does, which takes no account of the threshold.
+        The strength of the damping, which shortens the row steps. It has the same
+        meaning as in :class:`TensorKaczmarzRegressor`. The choice that "auto" makes
+        does not take the threshold into account.
     lambda_floor : float or array-like of shape (n3,), default=0.0
-        Damping added to row steps at every frequency, or at each.
+        A constant that is added to the damping of row steps. An array gives one for
+        each frequency.
     noise_level : pair of float, optional
-        Standard deviations (delta_A, delta_B) of the noise in X and y. A number for
-        `lambda_scale` is multiplied by ``delta_A**2 + delta_B**2``.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. A number
+        for `lambda_scale` is multiplied by the sum of their squares.
     max_iter : int, optional
-        The number of row steps to take, by default 100 for each sample.
+        The number of row steps to take. If it is not given, there are 100 for each
+        sample.
     selection : {"norm", "uniform", "shuffle", "cyclic"} or array-like, default="norm"
-        How row steps pick their rows: in proportion to their squared norm, uniformly,
-        in shuffled sweeps, in order, or by these indices, repeated as needed.
+        The order in which row steps visit the samples. "norm" draws them at random in
+        proportion to their squared norm, and "uniform" with equal chances. "shuffle"
+        goes through all of them in a new random order each time, and "cyclic" in the
+        given order. An array gives the indices to visit, and is repeated as needed.
     fit_intercept : bool, default=True
         Whether to fit `intercept_`, by centring X and y.
     n_slices : int, optional
-        The number n3 of slices in a flat X. A flat X without it has one slice.
+        The number n3 of slices in a flat (2-D) X. If it is not given, a flat X has one
+        slice.
     history_step : int, "auto" or None, default="auto"
         The number of row steps, or of stages of the path, between two rows of
         `history_`. None records nothing.
@@ -80,36 +90,50 @@ class SparseKaczmarzRegressor(TensorRegressor):
         Seed for the random choice of rows. Fits with the same integer draw the same
         rows, so a sweep compares thresholds on equal terms.
     verbose : int, default=0
-        Show a progress bar with the solver's name and the current residual.
+        The amount of feedback. A positive value shows a progress bar with the solver's
+        name and the current residual.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n2, n4, n3)
-        The coefficient tensor, with exact zeros.
+        The coefficients. Those that were not selected are exactly zero.
     intercept_ : ndarray of shape (n4, n3)
         The constant term, or zeros if `fit_intercept` is False.
     solver_ : str
-        "path" or "kaczmarz".
+        The solver that made `coef_`, either "path" or "kaczmarz".
     n_iter_ : int
         The number of row steps, or of stages of the path, that were taken.
     damping_ : ndarray of shape (n3,)
-        The damping of row steps at each frequency. The path has none.
+        The damping of the row steps at each frequency. It is zero after the path.
     stop_reason_ : str
-        "max_iter" after row steps. The path gives "gcv", for generalised
-        cross-validation, or "tol" if it has solved the system to six digits.
+        Why the fit ended. After row steps it is "max_iter". After the path it is "gcv",
+        for generalised cross-validation, or "tol" if the system was solved to six
+        digits.
     history_ : DataFrame
-        The Frobenius norms ``residual`` and ``true_error``, by ``iteration``. The last
-        row describes `coef_`.
+        The errors during the fit, indexed by ``iteration``. The columns are Frobenius
+        norms: ``residual``, and ``true_error`` if `coef_true` is given. The last row
+        describes `coef_`.
     feature_importances_ : ndarray
-        For each input feature, the norm of its channel's coefficients.
+        The norm of each channel's coefficients, repeated for each input feature that
+        belongs to that channel.
     n_features_in_ : int
         The length of the second axis of X in `fit`.
     feature_names_in_ : ndarray of str
-        The column names, if X had one level of them.
+        The column names of X in `fit`, if it had one level of them.
 
     See Also
     --------
     TensorKaczmarzRegressor : The same model, for coefficients that are not sparse.
+
+    References
+    ----------
+    .. [1] N. Lee and J. Choi, "A Spectrally Damped Tensor Randomized Kaczmarz Method
+       for Doubly Noisy Tensor Systems". Their notebooks are at
+       https://github.com/nahniee/sd-trk-experiments.
+    .. [2] E. Candès, M. Wakin and S. Boyd, "Enhancing sparsity by reweighted l1
+       minimization", Journal of Fourier Analysis and Applications 14, 877-905, 2008.
+    .. [3] F. Schöpfer and D. Lorenz, "Linear convergence of the randomized sparse
+       Kaczmarz method", Mathematical Programming 173, 509-536, 2019.
 
     Examples
     --------
@@ -165,13 +189,15 @@ class SparseKaczmarzRegressor(TensorRegressor):
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Samples, channels and slices. It may be a DataFrame with (channel, slice)
-            columns, a DataArray or a sparse matrix, and for the path a linear operator.
+            The inputs, whose axes are the samples, the channels and the slices. X may
+            also be a DataFrame with (channel, slice) columns, a DataArray or a sparse
+            matrix. With ``solver="path"``, it may be a linear operator.
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
-            Samples, targets and slices.
+            The outputs, whose axes are the samples, the targets and the slices.
         sample_weight : array-like of shape (n1,), optional
-            Multiplies each sample's squared residual. Whole numbers count as repeats,
-            and other weights as precisions. Where it is zero, y may be NaN.
+            The weights that multiply each sample's squared residual. To estimate the
+            noise, the fit reads whole numbers as repeat counts, and other weights as
+            inverse variances. Where a weight is zero, y may be NaN.
 
         Returns
         -------
@@ -193,8 +219,8 @@ class SparseKaczmarzRegressor(TensorRegressor):
         self.n_iter_, self.damping_ = fit.n_iter, fit.damping
         if settings.threshold and not fit.coef.any():
             fit.convergence_warnings.append(
-                f"All coefficients are zero, since nothing exceeds threshold="
-                f"{self.threshold:g} after {fit.n_iter:,} row steps. Lower threshold "
+                f"All coefficients are zero, because {fit.n_iter:,} row steps did not "
+                f"take any of them above threshold={self.threshold:g}. Lower threshold "
                 "or lambda_scale, raise max_iter, or use solver='path'."
             )
         fit.warn(stacklevel=3)

@@ -49,19 +49,22 @@ def make_tensor_system(
     Parameters
     ----------
     n1, n2, n3, n4 : int, default=20, 10, 5, 5
-        Numbers of samples, channels, slices and targets.
+        The numbers of samples, channels, slices and targets.
     noise_level : pair of float, default=(0.0, 0.0)
-        Standard deviations of the noise added to X and to y.
+        The standard deviations of the noise that is added to X and to y.
     smallest_scale : float, default=1.0
-        The channels' scales fall geometrically from 1 to this.
+        The scale of the last channel. The scales fall geometrically from 1 to this
+        value, so a small one makes the system ill-conditioned.
     n_active : int, optional
-        Only this many leading channels have coefficients. By default all do.
+        The number of leading channels whose coefficients are not zero. By default, that
+        is all of them.
     coef_scale : float, default=1.0
-        Standard deviation of those coefficients.
+        The standard deviation of those coefficients.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
         The transform that defines the t-product.
     random_state : int, RandomState or Generator, optional
-        One seed gives the same clean system at every noise level.
+        Seed for the system and its noise. The same seed gives the same clean system at
+        every noise level.
 
     Returns
     -------

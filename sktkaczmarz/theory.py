@@ -1,6 +1,7 @@
 """The paper's bounds and reference scales, computed frequency by frequency.
 
-All assume the FFT basis and norm sampling, and bound the *squared* error.
+They assume the FFT basis, and that rows are drawn in proportion to their squared norm.
+The bounds are on the *squared* error.
 """
 
 import math
@@ -182,12 +183,15 @@ def _squared_distance(coef: Array, init: ArrayLike | None) -> float:
 
 
 def frequency_imbalance(A: ArrayLike) -> float:
-    """Return γ, the largest ratio between one row's energies at two frequencies.
+    """Return the paper's constant γ, the imbalance between the frequencies of a row.
+
+    It is the largest ratio between the squared norms of one row at two frequencies.
 
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3)
-        The observed system tensor. Zero rows are left out, as they are never sampled.
+        The observed system tensor. Rows of zeros are left out, because they are never
+        sampled.
 
     Returns
     -------
@@ -215,11 +219,11 @@ def trk_bound(
     *,
     init: ArrayLike | None = None,
 ) -> _TRKBound:
-    """Bound the mean squared error of standard TRK.
+    """Bound the mean squared error of undamped TRK, step by step.
 
-    Without `B` this is the noiseless rate of Ma and Molitor. With it, it is the
-    doubly noisy recursion, whose noise ``E_A * coef_true - E_B`` equals
-    ``A * coef_true - B``.
+    Without `B`, this is Ma and Molitor's bound for a system with no noise. With `B`, it
+    is the paper's bound for noise on both sides. The noise term ``E_A * coef_true -
+    E_B`` of that bound is computed as ``A * coef_true - B``.
 
     Parameters
     ----------
@@ -228,15 +232,18 @@ def trk_bound(
     B : array-like of shape (n1, n4, n3), optional
         The observed right-hand side.
     coef_true : array-like of shape (n2, n4, n3), optional
-        The noiseless solution. Without it the curve starts at 1.
+        The solution of the noiseless system. If it is not given, the initial squared
+        error is taken to be 1.
     init : array-like of shape (n2, n4, n3), optional
-        The starting iterate, by default zero.
+        The coefficients from which the steps start, by default zero.
 
     Returns
     -------
     bound
-        An object with ``rate``, ``injection`` (added at each step), ``floor``,
-        ``initial``, ``gamma`` and ``curve(t)``, all for the squared error.
+        An object whose method ``curve(t)`` gives the bound on the squared error after t
+        steps. The bound starts at ``initial``. Each step multiplies it by ``rate`` and
+        adds ``injection``, so it tends to ``floor``. The attribute ``gamma`` is the
+        :func:`frequency_imbalance`.
 
     Raises
     ------
@@ -267,34 +274,38 @@ def sdtrk_bound(
     alpha: float | None = None,
     init: ArrayLike | None = None,
 ) -> _SDTRKBound:
-    """Bound the mean squared error of SD-TRK with one damping for all slices.
+    """Bound the mean squared error of SD-TRK, step by step.
 
-    The theorem covers ``lambda_scale=0, lambda_floor=damping``. It says nothing of
-    slice-wise damping. A rate of 1 or more gives a warning and an infinite floor.
+    The paper's theorem assumes the same damping at every frequency, which corresponds
+    to ``lambda_scale=0, lambda_floor=damping``. If the rate of the bound is 1 or more,
+    you get a warning and the floor is infinite.
 
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3)
         The observed system tensor.
     B : array-like of shape (n1, n4, n3), optional
-        The observed right-hand side. Without it there is no noise.
+        The observed right-hand side. If it is not given, the system is taken to have no
+        noise.
     coef_true : array-like of shape (n2, n4, n3), optional
-        The noiseless solution. Without it the curve starts at 1.
+        The solution of the noiseless system. If it is not given, the initial squared
+        error is taken to be 1.
     omega : float, default=1.0
-        Relaxation, in (0, 2).
+        The relaxation, which must lie between 0 and 2.
     damping : float, default=0.0
-        The scalar λ.
+        The damping λ, which is the same at every frequency.
     alpha : float, optional
-        The proof's Young parameter, not a ridge penalty. By default, the one that
-        gives the lowest floor.
+        The free parameter of Young's inequality in the proof. It is not a ridge
+        penalty. By default, it is chosen to give the lowest floor.
     init : array-like of shape (n2, n4, n3), optional
-        The starting iterate, by default zero.
+        The coefficients from which the steps start, by default zero.
 
     Returns
     -------
     bound
-        An object with ``rate`` (ρ_α), ``eta`` (η_α), ``alpha``, ``injection``,
-        ``floor``, ``initial`` and ``curve(t)``, all for the squared error.
+        An object with ``curve(t)``, ``initial``, ``rate``, ``injection`` and ``floor``,
+        as for :func:`trk_bound`. The rate is the paper's ρ_α, the attribute ``eta`` is
+        its η_α, and ``alpha`` is the parameter that was used.
 
     Raises
     ------
@@ -336,8 +347,8 @@ def sdtrk_bound(
     if gap <= 0:
         warnings.warn(
             f"The contraction condition rho < 1 fails: rho = {rate:.6g}, so the bound "
-            f"has no floor. Choose alpha below {progress / (1 - progress):.3g}, or "
-            "leave it out.",
+            "grows without limit. Choose alpha below "
+            f"{progress / (1 - progress):.3g}, or leave it out.",
             stacklevel=2,
         )
     amplification = np.max(np.sum(row_energy / (row_energy + damping) ** 2, axis=0))
@@ -354,9 +365,9 @@ def ls_reference_scale(
     *,
     init: ArrayLike | None = None,
 ) -> _ReferenceScale:
-    """Return H_LS(t), the paper's scale for the squared least-squares error.
+    """Return H_LS(t), the paper's estimate of the squared least-squares error.
 
-    It is a scale for comparison, not a theorem.
+    The paper offers it as a scale for comparison, and does not prove it to be a bound.
 
     Parameters
     ----------
@@ -365,14 +376,15 @@ def ls_reference_scale(
     B : array-like of shape (n1, n4, n3)
         The observed right-hand side.
     noise_A, noise_B : array-like
-        The noise in each: observed less clean.
+        The noise in `A` and in `B`, which is the observed tensor minus the clean one.
     init : array-like of shape (n2, n4, n3), optional
-        The starting iterate, by default zero.
+        The coefficients from which the steps start, by default zero.
 
     Returns
     -------
     scale
-        An object with ``rate``, ``floor``, ``initial`` and ``curve(t)``.
+        An object whose method ``curve(t)`` gives the estimate after t steps. It has the
+        attributes ``initial``, ``rate`` and ``floor``, as for :func:`trk_bound`.
 
     Raises
     ------
@@ -399,9 +411,10 @@ def damped_horizon(
     noise_B: ArrayLike,
     damping: ArrayLike = 0.0,
 ) -> float:
-    """Return H_damp, the paper's proxy for where the least-squares error levels off.
+    """Return H_damp, the paper's estimate of where the least-squares error levels off.
 
-    It is a norm, not a squared norm, under the unnormalised FFT. It is not a bound.
+    The estimate is not a bound. It is a norm and not a squared norm, and it is measured
+    under the unnormalised FFT.
 
     Parameters
     ----------
@@ -410,14 +423,15 @@ def damped_horizon(
     B : array-like of shape (n1, n4, n3)
         The observed right-hand side.
     noise_A, noise_B : array-like
-        The noise in each: observed less clean.
+        The noise in `A` and in `B`, which is the observed tensor minus the clean one.
     damping : float or array-like of shape (n3,), default=0.0
         The damping at each frequency, such as a fitted ``damping_``.
 
     Returns
     -------
     float
-        The largest damped perturbation over the frequencies.
+        The size of the damped effect of the noise, at the frequency where that is
+        largest.
 
     Raises
     ------

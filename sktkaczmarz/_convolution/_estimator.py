@@ -54,67 +54,92 @@ from .recordings import (
 
 
 class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
-    """Multichannel linear convolution over a window of lags, with no tuning.
+    r"""Multichannel linear convolution over a window of lags, with no tuning.
 
-    The model is ``y[t, j] = intercept_[j] + Σ coef_[c, j, l] · X[t - lags_[l], c]``.
-    Outside a recording X counts as `mean_`. `fit` averages over whole recordings, and
-    `partial_fit` tracks a response that drifts.
+    The estimator fits a filter from each input signal (channel) c to each output signal
+    (target) j. With W for `coef_` and b for `intercept_`, the model is
+
+    .. math::
+
+        y_{t,j} \approx b_j + \sum_c \sum_l W_{c,j,l} \, X_{t-l,c}
+
+    where l runs over `lags_`. Before and after a recording, X is taken to be at its
+    mean. `fit` finds the filters that suit whole recordings, while `partial_fit`
+    follows filters that drift over time, by steps of SD-TRK [1]_. Read more in the
+    :doc:`guide </recordings>`.
 
     Parameters
     ----------
     lags : pair of int or of time spans, default=(0, 0)
-        The first and the last lag, inclusive. Negative lags look ahead. Under a time
-        index they may be spans such as "2D". Channels times lags may be
-        up to 8,192 in `fit`, and 65,536 in `partial_fit`.
+        The first and the last lag of the window, both included. A negative lag looks
+        ahead in time. If X has a time index, they may be time spans such as "2D". The
+        number of channels times the number of lags may be up to 8,192 in `fit`, and up
+        to 65,536 in `partial_fit`.
     alpha : float or "auto", default="auto"
-        The strength of the penalty in `fit`. "auto" standardises the channels, and
-        chooses each target's on five held-out blocks of time.
+        The strength of the penalty in `fit`. With "auto", the channels are
+        standardised, and the strength for each target is chosen by cross-validation
+        over five blocks of time.
     prior : {"auto", "smooth", "ridge"}, default="auto"
-        "smooth" expects filters that are smooth and die away, and learns how much so
-        and which channels matter. "ridge" treats all coefficients alike, and with a
-        number for `alpha` is scikit-learn's ``Ridge`` of the lagged matrix. "auto" is
-        "smooth" if `alpha` is "auto" and channels times lags is at most 1,024.
+        The kind of filters that `fit` expects. "smooth" expects filters that are smooth
+        and die away [2]_, and learns how smooth they are and which channels matter.
+        "ridge" treats all coefficients alike, and with a number for `alpha` it equals
+        scikit-learn's ``Ridge`` on the lagged inputs. "auto" means "smooth" if `alpha`
+        is "auto" and channels times lags is at most 1,024, and "ridge" otherwise.
     fit_intercept : bool, default=True
-        Without it, the intercept and `mean_` are zero.
+        Whether to fit a constant term. If False, `intercept_` and `mean_` are zero.
     omega : float, default=0.5
-        Relaxation of the steps of `partial_fit`, in (0, 2).
+        The relaxation, which multiplies each step of `partial_fit`. It must lie between
+        0 and 2.
     lambda_scale : float, default=1.0
-        Their damping at frequency k is ``lambda_floor + lambda_scale * e_k``, where
-        e_k is the mean energy of the segments of X so far, under the unnormalised FFT.
+        The strength of the damping, which shortens the steps of `partial_fit`. At
+        frequency k, the damping is ``lambda_floor + lambda_scale * e_k``. Here e_k is
+        the mean squared norm of the blocks of X so far, under the unnormalised FFT.
     lambda_floor : float, default=0.0
-        Damping added at every frequency.
+        A constant that is added to that damping at every frequency.
 
     Attributes
     ----------
     coef_ : ndarray of shape (channels, targets, lags)
         The filters, in the units of the data.
     coef_std_ : ndarray of shape (channels, targets, lags)
-        Their posterior standard deviations, if the model and the prior hold. Only after
-        `fit`.
+        The standard errors of the filters, which are valid if the model and the prior
+        suit the data. They are present only after `fit`.
     intercept_ : ndarray of shape (targets,)
         The constant term.
     lags_ : ndarray of shape (lags,)
-        Every lag of the window, in samples.
+        All the lags of the window, counted in samples.
     mean_ : ndarray of shape (channels,)
         The mean of X in training, over the samples whose weight is not zero.
     alpha_ : ndarray of shape (targets,)
-        Each target's penalty: the variance of its noise over the mean prior variance of
-        ``coef_`` times `scale_`. Where fits are averaged, it is that of the smooth one.
-        Only after `fit`.
+        The penalty for each target, which is present only after `fit`. It is the
+        variance of the noise, divided by the mean prior variance of the coefficients of
+        the scaled channels. Under the smooth prior, it describes the smooth fit before
+        any ridge is mixed in.
     scale_ : ndarray of shape (channels,)
-        The channels' standard deviations, or ones for ridge with a given `alpha`. Only
-        after `fit`.
+        The numbers by which `fit` divided the channels. They are the standard
+        deviations, or ones for ridge with a given `alpha`. They are present only after
+        `fit`.
     history_ : DataFrame
-        The norm of each block's ``residual`` before its step, for the blocks of the
-        last `partial_fit`. Its index, ``iteration``, counts on from call to call.
+        The errors during the last call to `partial_fit`. The column ``residual`` holds
+        the norm of each block's residual before its step. The index, ``iteration``,
+        counts the blocks of all calls.
     n_features_in_ : int
         The number of channels.
     feature_names_in_ : ndarray of str
-        Their names, if X had them.
+        The names of the channels, if X had any.
 
     See Also
     --------
     TensorKaczmarzRegressor : Circular convolution, over many periodic samples.
+
+    References
+    ----------
+    .. [1] N. Lee and J. Choi, "A Spectrally Damped Tensor Randomized Kaczmarz Method
+       for Doubly Noisy Tensor Systems". Their notebooks are at
+       https://github.com/nahniee/sd-trk-experiments.
+    .. [2] T. Chen, H. Ohlsson and L. Ljung, "On the estimation of transfer functions,
+       regularizations and Gaussian processes - Revisited", Automatica 48, 1525-1535,
+       2012.
 
     Examples
     --------
@@ -157,14 +182,15 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (time, channels) or (time,), or a list of them
-            The inputs: arrays, memory-mapped files, DataFrames or Series. The trials in
-            a list may differ in length, and never reach into each other. An array
-            (trials, time, channels) is such a list, and a gap in an index starts a
-            trial.
+            The inputs, as an array, a memory-mapped file, a DataFrame or a Series. A
+            list holds several recordings (trials), which may differ in length, and an
+            array of shape (trials, time, channels) is read as such a list. A gap in the
+            index also starts a new trial. An index of dates must have a regular step,
+            but it may skip holidays or be rounded, as 30 Hz is to milliseconds.
         y : array-like of shape (time, targets) or (time,), or a list of them
-            The outputs.
+            The outputs, in the same form as X.
         sample_weight : array-like of shape (time,), or a list of them, optional
-            Weights of the samples of y. Where a weight is zero, y may be NaN.
+            The weights of the samples of y. Where a weight is zero, y may be NaN.
 
         Returns
         -------
@@ -174,7 +200,8 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         alpha, _, centre = self._check_parameters()
         self._point_out_idle(
             ("omega", "lambda_scale", "lambda_floor"),
-            "on fit. It sets the steps of partial_fit, so set it just before that.",
+            "on fit, because only the steps of partial_fit use it. Set it with "
+            "set_params after fit, and before you call partial_fit.",
         )
         signals = self._read(X, reset=True)
         trials, self._y_form = self._pair(X, signals, y, sample_weight, None)
@@ -201,11 +228,12 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
     def partial_fit(
         self, X: Data, y: Data, sample_weight: ArrayLike | None = None
     ) -> Self:
-        """Track the filters over the next stretch of one recording.
+        """Update the filters from the next stretch of one recording.
 
-        Each block of as many samples as there are lags, and at least 16, gets one
-        SD-TRK step. Samples that do not fill a block wait for the next call. After
-        `fit`, it goes on from the fitted filters and the end of the last trial.
+        The signal is cut into blocks with as many samples as there are lags, but at
+        least 16, and each block gets one SD-TRK step. Samples that do not fill a block
+        are kept for the next call. After `fit`, this method starts from the fitted
+        filters, and takes X to continue the last trial.
 
         Parameters
         ----------
@@ -214,7 +242,8 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         y : array-like of shape (time, targets) or (time,)
             The next outputs.
         sample_weight : array-like of shape (time,), optional
-            Each residual counts by its share of the largest weight so far.
+            The weights of the samples of y. Each residual is multiplied by its weight
+            over the largest weight so far.
 
         Returns
         -------
@@ -246,7 +275,7 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
             check_not_swapped(*stretch[:2], len(stretch.X), window.length, False)
             self._point_out_idle(
                 ("alpha", "prior"),
-                "on partial_fit, whose steps have no penalty. Call fit.",
+                "on partial_fit, whose steps have no penalty. Call fit to use it.",
             )
         elif window != self._window() or (self.mean_.any() and not centre):
             raise ValueError(
@@ -263,18 +292,18 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
     def predict(self, X: Data) -> Data:
         """Convolve X with the filters.
 
-        X is taken as a whole recording. To predict a stretch from the middle of one,
-        include the samples around it that the window reaches.
+        X is taken to be a whole recording. To predict a stretch from the middle of one,
+        include the neighbouring samples that the window of lags needs.
 
         Parameters
         ----------
         X : array-like of shape (time, channels) or (time,), or a list of them
-            Inputs of any length.
+            The inputs, of any length.
 
         Returns
         -------
         ndarray, Series or DataFrame, or a list of them
-            Predictions in the form that y had, under the index of X.
+            The predictions, in the form that y had in `fit` and with the index of X.
         """
         pairs = zip(self._convolve(X, None)[1], split_trials(X)[0], strict=True)
         return write_trials(
@@ -282,12 +311,12 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         )
 
     def score(self, X: Data, y: Data, sample_weight: ArrayLike | None = None) -> float:
-        """Return R² over the time of all trials, averaged over the targets.
+        """Return R² over all trials together, averaged over the targets.
 
         Parameters
         ----------
         X, y, sample_weight : array-like, or lists of them
-            As in `fit`.
+            The inputs, the true outputs and their weights, as in `fit`.
 
         Returns
         -------

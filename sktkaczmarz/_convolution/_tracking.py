@@ -287,8 +287,8 @@ def track(
         raise ValueError(f"The adaptive filter diverged until it overflowed. {remedy}")
     if learner.has_diverged:
         warnings.warn(
-            f"The adaptive filter diverged: a residual was ten times the loudest block "
-            f"of y. {remedy}",
+            "The adaptive filter diverged: the residual of one block was over ten "
+            f"times as large as any block of y. {remedy}",
             ConvergenceWarning,
             stacklevel=4,
         )

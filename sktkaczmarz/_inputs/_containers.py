@@ -162,7 +162,8 @@ def check_row_order(X: Data, other: Data, name: str) -> None:
         return
     message = (
         f"X and {name} have the same row labels in different orders, and rows are "
-        f"paired by position. Pass {name}.loc[X.index], or arrays if that is meant."
+        f"paired by position. Pass {name}.loc[X.index] to pair them by label, or pass "
+        "arrays to pair them by position."
     )
     if is_labelled(X) and isinstance(other, pd.DataFrame):
         raise ValueError(message)

@@ -103,7 +103,8 @@ def with_checked_adjoint(A: Tensor, name: str) -> Tensor:
         A = OperatorTensor(matched, A.shape[2])
     if gap > _ROUNDING * size:
         words += (
-            f". <A v, u> and <v, A* u> differ by {gap / size:.2g} of their usual size, "
+            ". For random vectors u and v, the products <A v, u> and <v, A* u> should "
+            f"be equal, but they differ by {gap / size:.2g} times their typical size, "
             "so the result may be wrong"
         )
     warnings.warn(

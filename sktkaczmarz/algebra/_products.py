@@ -19,15 +19,19 @@ from .._common import (
 def t_product(A: ArrayLike, B: ArrayLike, *, basis: Basis = "fft") -> Array:
     """Multiply two tensors with the t-product.
 
+    This is a matrix product whose entries are the vectors along the third axis (tubes).
+    By default, two tubes are multiplied by circular convolution.
+
     Parameters
     ----------
     A : array-like of shape (n1, n2, n3)
-        Left factor, real or complex.
+        The left factor, which may be real or complex.
     B : array-like of shape (n2, n4, n3)
-        Right factor, real or complex.
+        The right factor, which may be real or complex.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        Transform along the third axis. "fft" gives circular convolution, "dct" is
-        the orthonormal DCT-II, and an orthogonal matrix M maps a tube t to M @ t.
+        The transform along the third axis, after which tubes are multiplied entry by
+        entry. "fft" gives circular convolution, and "dct" is the orthonormal DCT-II. An
+        orthogonal matrix M transforms a tube t to ``M @ t``.
 
     Returns
     -------
@@ -58,7 +62,8 @@ def t_transpose(A: ArrayLike, *, basis: Basis = "fft") -> Array:
     A : array-like of shape (n1, n2, n3)
         A real or complex tensor.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`. Only "fft" reverses slices 1 to n3 - 1.
+        The transform that defines the t-product. See :func:`t_product`. Under "fft",
+        the transpose also reverses the order of slices 1 to n3 - 1.
 
     Returns
     -------
@@ -84,16 +89,16 @@ def t_identity(n: int, n3: int, *, basis: Basis = "fft") -> Array:
     Parameters
     ----------
     n : int
-        Number of rows and of columns.
+        The number of rows, and of columns.
     n3 : int
-        Number of slices.
+        The number of slices.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
-        See :func:`t_product`.
+        The transform that defines the t-product. See :func:`t_product`.
 
     Returns
     -------
     ndarray of shape (n, n, n3)
-        The tensor that leaves every factor unchanged.
+        The tensor whose t-product with any other leaves that one unchanged.
 
     Examples
     --------
@@ -110,7 +115,8 @@ def t_identity(n: int, n3: int, *, basis: Basis = "fft") -> Array:
 def bcirc(A: ArrayLike) -> Array:
     """Build the block-circulant matrix of a tensor.
 
-    It is for checking results on small tensors. A result above 4 GiB is refused.
+    Multiplying by this matrix is equivalent to the t-product, so it is useful for
+    checking results on small tensors. A matrix above 4 GiB is refused.
 
     Parameters
     ----------
@@ -157,7 +163,7 @@ def unfold(A: ArrayLike) -> Array:
     Returns
     -------
     ndarray of shape (n1 * n3, n2)
-        The block column of slices.
+        The matrix whose rows are those of slice 0, then those of slice 1, and so on.
 
     Examples
     --------
@@ -171,14 +177,14 @@ def unfold(A: ArrayLike) -> Array:
 
 
 def fold(matrix: ArrayLike, n3: int) -> Array:
-    """Undo :func:`unfold`.
+    """Turn a stack of slices back into a tensor, which undoes :func:`unfold`.
 
     Parameters
     ----------
     matrix : array-like of shape (n1 * n3, n2)
-        A block column of slices.
+        The slices, stacked on top of each other.
     n3 : int
-        Number of slices.
+        The number of slices.
 
     Returns
     -------

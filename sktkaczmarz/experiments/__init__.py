@@ -1,4 +1,4 @@
-"""The paper's experiments, and two that it lacks, each as a tidy DataFrame."""
+"""The paper's experiments and two further ones, each returning a DataFrame."""
 
 from ._image import image_reconstruction
 from ._published import published_results

@@ -39,26 +39,29 @@ def image_reconstruction(
     Parameters
     ----------
     image : array-like, optional
-        A clean image: uint8, uint16, or floats in [0, 1]. By default scikit-learn's
-        china.jpg (danielbuechele on Flickr, CC BY 2.0) at 256 × 170.
+        The clean image, as uint8, uint16 or floats between 0 and 1. By default it is
+        scikit-learn's china.jpg (danielbuechele on Flickr, CC BY 2.0), at 256 × 170
+        pixels.
     sigma : float, default=2.0
-        Standard deviation of the blur, in pixels.
+        The standard deviation of the blur, in pixels.
     noise_level : pair of float, default=(1e-4, 1e-2)
-        The noise in the operators, and in the image on a scale of 0 to 1.
+        The standard deviations of the noise in the blur matrices and in the image,
+        whose values run from 0 to 1.
     omega : float, default=0.3
-        Relaxation of SD-TRK.
+        The relaxation of SD-TRK, which multiplies each step.
     lambda_floor : float, default=1e-2
-        Its scalar damping.
+        The damping of SD-TRK, which is the same at every frequency.
     max_iter : int, default=1200
-        Row steps in each pass.
+        The number of row steps in each of the two passes.
     random_state : int, RandomState or Generator, default=0
-        Seeds the noise and the rows.
+        Seed for the noise and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        One row for each ``method`` (clean, degraded, TRK, SD-TRK and automatic), with
-        its ``relative_error``, ``psnr``, ``image`` and residual ``history``.
+        A table with one row for each ``method``: clean, degraded, TRK, SD-TRK and
+        automatic. The other columns hold its ``relative_error``, its ``psnr``, the
+        ``image`` itself and the ``history`` of its residual.
 
     Examples
     --------

@@ -99,14 +99,15 @@ def _errors(study: _Study) -> pd.DataFrame:
 def published_results() -> pd.DataFrame:
     """Run the paper's three synthetic comparisons on the authors' own random draws.
 
-    The figures are means over 20 trials at the last iterate. For the known target they
+    The results are means over 20 trials at the last iterate. For the known target, they
     are means over 10 trials and the last 200 iterates.
 
     Returns
     -------
     DataFrame
-        One row for each of the ten printed figures, with the columns ``study``,
-        ``method``, ``measure``, ``paper`` and ``ours``, which is not rounded.
+        A table with one row for each of the ten numbers that the paper reports. The
+        columns ``study``, ``method`` and ``measure`` identify the number, ``paper`` is
+        its published value, and ``ours`` is the value computed here.
 
     Examples
     --------

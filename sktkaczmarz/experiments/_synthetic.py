@@ -28,28 +28,29 @@ def noiseless_convergence(
     system: object = None,
     random_state: Seed = 0,
 ) -> pd.DataFrame:
-    """Run standard TRK on a consistent system.
+    """Run undamped TRK on a system with no noise.
 
     Parameters
     ----------
     max_iter : int, default=1000
-        Row steps in each run.
+        The number of row steps in each run.
     history_step : int, default=1
-        Record every so many steps.
+        The number of steps between two recorded rows.
     n_trials : int, default=1
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y, coef_true)``. X is taken as clean, and y is made anew.
+        Your own system ``(X, y, coef_true)``, to use instead of a random one. X is
+        taken to be free of noise, and y is recomputed from it.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``trial``, ``iteration``, ``residual``, ``true_error``
-        and ``ls_error``.
+        A table with one row for each recorded step. Its columns are ``trial``,
+        ``iteration``, ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------
@@ -78,30 +79,31 @@ def semi_convergence(
     system: object = None,
     random_state: Seed = 0,
 ) -> pd.DataFrame:
-    """Run standard TRK on one system at several noise levels.
+    """Run undamped TRK on one system at several noise levels.
 
     Parameters
     ----------
     deltas : sequence of float, default=(0.0, 1e-4, 1e-2)
-        Noise levels, each applied to both sides of the clean system.
+        The standard deviations of the noise to try. Each is used for both X and y.
     max_iter : int, default=1000
-        Row steps in each run.
+        The number of row steps in each run.
     history_step : int, default=1
-        Record every so many steps.
+        The number of steps between two recorded rows.
     n_trials : int, default=1
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y, coef_true)``. X is taken as clean, and y is made anew.
+        Your own system ``(X, y, coef_true)``, to use instead of a random one. X is
+        taken to be free of noise, and y is recomputed from it.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``delta``, ``trial``, ``iteration``, ``residual``, ``true_error``
-        and ``ls_error``.
+        A table with one row for each recorded step. Its columns are ``delta``,
+        ``trial``, ``iteration``, ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------
@@ -136,29 +138,31 @@ def well_conditioned(
     Parameters
     ----------
     noise_level : pair of float, default=(1e-3, 0.5)
-        The noise (delta_A, delta_B), also used in the damping rule.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. They also
+        scale the damping.
     omega : float, default=0.9
-        Relaxation of SD-TRK.
+        The relaxation of SD-TRK, which multiplies each step.
     lambda_scale : float, default=5.0
-        Damping scale of SD-TRK.
+        The strength of the damping of SD-TRK.
     max_iter : int, default=2000
-        Row steps in each run.
+        The number of row steps in each run.
     history_step : int, default=1
-        Record every so many steps.
+        The number of steps between two recorded rows.
     n_trials : int, default=20
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+        Your own system, as ``(X, y)`` or ``(X, y, coef_true)``, to use in every trial
+        instead of a random one.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
-        and ``ls_error``.
+        A table with one row for each recorded step. Its columns are ``method``,
+        ``trial``, ``iteration``, ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------
@@ -187,35 +191,37 @@ def ill_conditioned(
 ) -> pd.DataFrame:
     """Compare TRK and SD-TRK on ill-conditioned systems.
 
-    Channel scales fall from 1 to 0.02. The first four channels have coefficients, of
-    size 0.75.
+    The scales of the channels fall from 1 to 0.02. Only the first four channels have
+    non-zero coefficients, whose standard deviation is 0.75.
 
     Parameters
     ----------
     noise_level : pair of float, default=(0.01, 0.5)
-        The noise (delta_A, delta_B), also used in the damping rule.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. They also
+        scale the damping.
     omega : float, default=0.7
-        Relaxation of SD-TRK.
+        The relaxation of SD-TRK, which multiplies each step.
     lambda_scale : float, default=100.0
-        Damping scale of SD-TRK.
+        The strength of the damping of SD-TRK.
     max_iter : int, default=2000
-        Row steps in each run.
+        The number of row steps in each run.
     history_step : int, default=1
-        Record every so many steps.
+        The number of steps between two recorded rows.
     n_trials : int, default=20
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+        Your own system, as ``(X, y)`` or ``(X, y, coef_true)``, to use in every trial
+        instead of a random one.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
-        and ``ls_error``.
+        A table with one row for each recorded step. Its columns are ``method``,
+        ``trial``, ``iteration``, ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------
@@ -249,37 +255,39 @@ def known_target(
     system: object = None,
     random_state: Seed = 0,
 ) -> pd.DataFrame:
-    """Compare TRK and SD-TRK in pairs on a sparse target.
+    """Compare TRK and SD-TRK on the same rows of systems with a sparse solution.
 
-    Channel scales fall from 1 to 0.03. The first five channels have standard normal
-    coefficients.
+    The scales of the channels fall from 1 to 0.03. Only the first five channels have
+    non-zero coefficients, which are standard normal.
 
     Parameters
     ----------
     noise_level : pair of float, default=(0.01, 0.5)
-        The noise (delta_A, delta_B), also used in the damping rule.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. They also
+        scale the damping.
     omega : float, default=0.8
-        Relaxation of SD-TRK.
+        The relaxation of SD-TRK, which multiplies each step.
     lambda_scale : float, default=50.0
-        Damping scale of SD-TRK.
+        The strength of the damping of SD-TRK.
     max_iter : int, default=2000
-        Row steps in each run.
+        The number of row steps in each run.
     history_step : int, default=1
-        Record every so many steps.
+        The number of steps between two recorded rows.
     n_trials : int, default=10
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+        Your own system, as ``(X, y)`` or ``(X, y, coef_true)``, to use in every trial
+        instead of a random one.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
-        and ``ls_error``.
+        A table with one row for each recorded step. Its columns are ``method``,
+        ``trial``, ``iteration``, ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------
@@ -310,34 +318,37 @@ def long_run(
 ) -> pd.DataFrame:
     """Continue the ill-conditioned comparison far past the paper's last step.
 
-    The damped error rises again: its apparent floor is early stopping.
+    The error of SD-TRK then rises again, which shows that its low error in the paper
+    comes from stopping early.
 
     Parameters
     ----------
     noise_level : pair of float, default=(0.01, 0.5)
-        The noise (delta_A, delta_B), also used in the damping rule.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. They also
+        scale the damping.
     omega : float, default=0.7
-        Relaxation of SD-TRK.
+        The relaxation of SD-TRK, which multiplies each step.
     lambda_scale : float, default=100.0
-        Damping scale of SD-TRK.
+        The strength of the damping of SD-TRK.
     max_iter : int, default=200_000
-        Row steps in each run.
+        The number of row steps in each run.
     history_step : int, default=200
-        Record every so many steps.
+        The number of steps between two recorded rows.
     n_trials : int, default=20
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+        Your own system, as ``(X, y)`` or ``(X, y, coef_true)``, to use in every trial
+        instead of a random one.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``method``, ``trial``, ``iteration``, ``residual``, ``true_error``
-        and ``ls_error``.
+        A table with one row for each recorded step. Its columns are ``method``,
+        ``trial``, ``iteration``, ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------
@@ -371,32 +382,34 @@ def noise_scaling(
     system: object = None,
     random_state: Seed = 0,
 ) -> pd.DataFrame:
-    """Compare the late least-squares error of SD-TRK with the damped horizon.
+    """Compare the final least-squares error of SD-TRK with the paper's estimate of it.
 
     Parameters
     ----------
     deltas : sequence of float, default=(0.0, 1e-3, 5e-3, 1e-2, 5e-2)
-        Noise levels, each applied to both sides of the clean system.
+        The standard deviations of the noise to try. Each is used for both X and y.
     omega : float, default=0.9
-        Relaxation of SD-TRK.
+        The relaxation of SD-TRK, which multiplies each step.
     lambda_scale : float, default=5.0
-        Damping scale of SD-TRK.
+        The strength of the damping of SD-TRK.
     max_iter : int, default=1500
-        Row steps in each run.
+        The number of row steps in each run.
     n_trials : int, default=10
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y, coef_true)``. X is taken as clean, and y is made anew.
+        Your own system ``(X, y, coef_true)``, to use instead of a random one. X is
+        taken to be free of noise, and y is recomputed from it.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``delta``, ``trial``, ``ls_error`` (the mean over the last 100 steps)
-        and ``damped_horizon``.
+        A table with one row for each noise level ``delta`` and each ``trial``. The
+        column ``ls_error`` is the mean over the last 100 steps, and ``damped_horizon``
+        is the estimate.
 
     Examples
     --------
@@ -433,27 +446,29 @@ def damping_ablation(
     Parameters
     ----------
     omegas : sequence of float, default=(0.1, 0.4, 0.7, 1.0, 1.3, 1.6)
-        Relaxations to try.
+        The values of the relaxation to try.
     lambda_scales : sequence of float, default=(0, 1, 10, 30, 100, 300, 1000)
-        Damping scales to try.
+        The strengths of the damping to try.
     noise_level : pair of float, default=(0.01, 0.5)
-        The noise (delta_A, delta_B), also used in the damping rule.
+        The standard deviations (delta_A, delta_B) of the noise in X and in y. They also
+        scale the damping.
     max_iter : int, default=2000
-        Row steps in each run.
+        The number of row steps in each run.
     n_trials : int, default=20
-        Number of trials.
+        The number of times that the study is repeated, each with new random draws.
     shape : tuple of int, default=(20, 10, 5, 5)
-        The sizes (n1, n2, n3, n4).
+        The numbers (n1, n2, n3, n4) of samples, channels, slices and targets.
     system : tuple, optional
-        Your own ``(X, y)`` or ``(X, y, coef_true)``, used in every trial.
+        Your own system, as ``(X, y)`` or ``(X, y, coef_true)``, to use in every trial
+        instead of a random one.
     random_state : int, RandomState or Generator, default=0
-        Seeds the systems and the rows.
+        Seed for the systems and for the choice of rows.
 
     Returns
     -------
     DataFrame
-        Columns ``omega``, ``lambda_scale``, ``trial``, and the final ``residual``,
-        ``true_error`` and ``ls_error``.
+        A table with one row for each ``omega``, ``lambda_scale`` and ``trial``. The
+        other columns are the final ``residual``, ``true_error`` and ``ls_error``.
 
     Examples
     --------

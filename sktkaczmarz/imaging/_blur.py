@@ -36,19 +36,19 @@ def gaussian_blur_operator(
 ) -> Array:
     """Return the matrix of a Gaussian blur along one axis.
 
-    The kernel is cut off at 4 sigma. The paper's tensor has such a matrix as its first
-    slice and zeros as the others.
+    The kernel is cut off at four standard deviations. In the paper's image study, such
+    a matrix is the first slice of the system tensor, and the other slices are zero.
 
     Parameters
     ----------
     n : int
-        Number of pixels along the axis.
+        The number of pixels along the axis.
     sigma : float
-        Standard deviation in pixels.
+        The standard deviation of the blur, in pixels.
     boundary : {"renormalize", "reflect", "mirror", "nearest", "wrap", "constant"}
-        What happens at the edges. By default the kernel is cut off there, and each row
-        is scaled to sum to 1. The others are the modes of
-        ``scipy.ndimage.gaussian_filter``, with "constant" padding by zeros.
+        The treatment of the edges. The default, "renormalize", cuts the kernel off
+        there and rescales it to a sum of 1. The others are the modes of
+        ``scipy.ndimage.gaussian_filter``, where "constant" pads with zeros.
 
     Returns
     -------
@@ -132,25 +132,29 @@ def blur(
     column_operator: ArrayLike | None = None,
     boundary: str = "renormalize",
 ) -> Array:
-    """Blur each colour as ``row_operator @ image @ column_operator.T``.
+    """Blur an image with a Gaussian, or with your own separable blur.
+
+    Each colour becomes ``row_operator @ image @ column_operator.T``.
 
     Parameters
     ----------
     image : array-like of shape (height, width) or (height, width, channels)
-        Grey or RGB, with or without alpha, of integers or floats.
+        A grey or RGB image, with or without an alpha channel. It may hold integers or
+        floats.
     sigma : float, optional
-        Standard deviation of a Gaussian blur, in pixels.
+        The standard deviation of a Gaussian blur, in pixels.
     row_operator : array-like of shape (height, height), optional
-        Your own vertical blur.
+        The matrix of your own vertical blur, to use instead of `sigma`.
     column_operator : array-like of shape (width, width), optional
-        Your own horizontal blur.
+        The matrix of your own horizontal blur, to use instead of `sigma`.
     boundary : {"renormalize", "reflect", "mirror", "nearest", "wrap", "constant"}
-        The Gaussian's rule at the edges. See :func:`gaussian_blur_operator`.
+        How the Gaussian blur treats the edges. See :func:`gaussian_blur_operator`.
 
     Returns
     -------
     ndarray
-        An image of the same shape, dtype and range, with alpha untouched.
+        The blurred image, with the same shape, dtype and range. An alpha channel is
+        left unchanged.
 
     Examples
     --------

@@ -36,56 +36,62 @@ def deblur(
 ) -> Any:
     """Undo a known blur, with nothing to tune.
 
-    Give `psf` for any blur, such as camera shake or defocus. It is undone by total
-    variation, as in :func:`reconstruct`. Give `sigma` or the two operators for a
-    separable blur, which acts down the image and then across it. That is many times
-    faster, and uses a penalty on roughness. Either penalty is chosen from the image.
+    Give `psf` for any blur, such as camera shake or defocus. The image is then restored
+    with a penalty on total variation, as in :func:`reconstruct`. Give `sigma` or the
+    two operators for a separable blur, which acts down the image and then across it.
+    That is many times faster, and uses a penalty on roughness. In both cases, the
+    strength of the penalty is chosen from the image.
 
-    With `max_iter`, SD-TRK undoes a separable blur as in the paper. It runs down the
-    image and then across it, and each pass starts from its own right-hand side and
-    samples rows by norm. The paper's run is ``sigma=2.0, omega=0.3, lambda_scale=0,
-    lambda_floor=1e-2, max_iter=1200``.
+    If you give `max_iter`, a separable blur is instead undone by SD-TRK, as in the
+    paper. One pass of row steps runs down the image and another across it, and each
+    starts from its own input. The paper's settings are ``sigma=2.0, omega=0.3,
+    lambda_scale=0, lambda_floor=1e-2, max_iter=1200``.
 
     Parameters
     ----------
     image : array-like of shape (height, width) or (height, width, channels)
-        Grey or RGB, with or without alpha, of integers or floats.
+        A grey or RGB image, with or without an alpha channel. It may hold integers or
+        floats.
     sigma : float, optional
-        Standard deviation of the Gaussian blur, in pixels.
+        The standard deviation of the Gaussian blur, in pixels.
     psf : array-like of shape (rows, columns), optional
-        The point spread function: the image of one point of light, which is convolved
-        with a scene that goes on past the edges. It is scaled to a sum of one, and its
-        centre is ``psf[rows // 2, columns // 2]``.
+        The point spread function, which is the blurred image of one point of light. It
+        is scaled to a sum of one, and its centre is ``psf[rows // 2, columns // 2]``.
+        The scene is assumed to go on past the edges of the image.
     row_operator : array-like of shape (height, height), optional
-        Your own vertical blur, which may be noisy.
+        The matrix of your own vertical blur, which may be noisy.
     column_operator : array-like of shape (width, width), optional
-        Your own horizontal blur, which may be noisy.
+        The matrix of your own horizontal blur, which may be noisy.
     boundary : str, default="auto"
-        The Gaussian's rule at the edges: see :func:`gaussian_blur_operator`. "auto"
-        takes the likeliest, which may be that the scene goes on past the edges. With
-        `max_iter` it is "renormalize".
+        How the Gaussian blur treated the edges, as in :func:`gaussian_blur_operator`.
+        "auto" picks the most likely mode, and also considers that the scene may go on
+        past the edges. With `max_iter`, "auto" means "renormalize".
     clip : bool, default=True
-        Clip the result at black, and a float image also at the white that it seems to
-        have: 1, 255 or 65535. Set it to False for floats in physical units.
+        Whether to clip the result at black. A float image is then also clipped at 1,
+        255 or 65535, whichever appears to be its white. Set this to False for floats in
+        physical units.
     omega, lambda_scale, lambda_floor
-        The length of a row step, as in :class:`~sktkaczmarz.TensorKaczmarzRegressor`.
-        Used only with `max_iter`.
+        The relaxation and the damping of the row steps, as in
+        :class:`~sktkaczmarz.TensorKaczmarzRegressor`. They are used only with
+        `max_iter`.
     max_iter : int, optional
-        Row steps in each pass.
+        The number of row steps in each pass of the paper's method.
     return_history : bool, default=False
-        Also return the residuals.
+        Whether to return the history too.
     n_jobs, random_state
-        As in scikit-learn.
+        The number of threads and the seed of the random choices, as in scikit-learn.
 
     Returns
     -------
     image : ndarray
-        Of the same shape and dtype, with alpha untouched.
+        The restored image, with the same shape and dtype. An alpha channel is left
+        unchanged.
     history : DataFrame
-        Columns ``pass``, ``iteration`` and ``residual``. The passes are "row" and
-        "column", or without `max_iter` "joint", along a penalty that falls. With `psf`,
-        the pass is "total variation", and the last row of the column ``alpha`` holds
-        the strength that was chosen. Only with `return_history`.
+        The residuals during the fit, which are returned only with `return_history`. The
+        columns are ``pass``, ``iteration`` and ``residual``. The passes are named "row"
+        and "column" with `max_iter`, "total variation" with `psf`, and "joint"
+        otherwise. With `psf`, there is also a column ``alpha``, whose last row holds
+        the strength that was chosen.
 
     Examples
     --------
@@ -120,11 +126,14 @@ def deblur(
         others |= {"column_operator": column_operator, "max_iter": max_iter}
         refuse(
             {name: value is not None for name, value in others.items()},
-            "together with psf, since it serves separable blurs. Leave one out.",
+            "together with psf, since it applies only to separable blurs. Leave one "
+            "of them out.",
         )
     if sigma is None and not is_open:
         warnings.warn(
-            "boundary has no effect: only the Gaussian of sigma uses it.", stacklevel=2
+            "boundary has no effect: it describes the Gaussian blur of sigma, and "
+            "sigma was not given. Leave boundary at 'auto'.",
+            stacklevel=2,
         )
     engine, remedy = "rows" if max_iter else "spectral", "Give max_iter"
     if psf is not None:

@@ -129,29 +129,36 @@ def reconstruct(
     random_state: Seed = None,
     verbose: int = 0,
 ) -> Array | tuple[Array, pd.DataFrame]:
-    """Reconstruct an image or a volume from linear measurements, by total variation.
+    r"""Reconstruct an image or a volume from linear measurements, by total variation.
 
-    The result x minimises ``½ Σ w · |A x - data|² + alpha · TV(x)`` within the bounds.
-    The total variation TV(x) is the sum over all pixels of the length of the gradient,
-    taken by forward differences that are zero at the far edges. It removes noise and
-    streaks but keeps edges.
+    The result is the image x within the bounds that minimises
+
+    .. math::
+
+        \frac{1}{2} \sum_i w_i \, |(A x)_i - \text{data}_i|^2
+        + \alpha \operatorname{TV}(x)
+
+    The total variation TV(x) is the length of the gradient, summed over all pixels. The
+    gradient is taken by forward differences, which are zero at the far edges. This
+    penalty removes noise and streaks, but preserves edges.
 
     Parameters
     ----------
     A : array-like, sparse matrix or linear operator of shape (rows, pixels)
-        The measurements, which act on the flattened image ``x.ravel()``.
+        The measurement matrix, which acts on the flattened image ``x.ravel()``.
     data : array-like
-        One real or complex number for each row of `A`, in any shape, such as that of a
-        sinogram. NaN marks a missing reading.
+        The readings, with one real or complex number for each row of `A`. They may have
+        any shape, such as that of a sinogram. NaN marks a missing reading.
     shape : tuple of int, optional
         The shape of the image. It may be left out if `A` has ``dims``, as an operator
         of PyLops does.
     bounds : pair (low, high) or None, default=(0, None)
-        Limits on the pixels. Each is None, a number or an array of the image's shape.
-        An image within bounds is real. With None, complex data gives a complex image.
+        The lower and upper limits of the pixels. Each may be None, a number or an array
+        with the shape of the image. With ``bounds=None``, complex data gives a complex
+        image, and otherwise the image is real.
     sample_weight : array-like, optional
-        The precision w of each reading, which is one over the variance of its noise. It
-        is a vector, or broadcasts to the shape of `data`.
+        The weight w of each reading, which is the inverse of the variance of its noise.
+        It may be a vector, or an array that broadcasts to the shape of `data`.
     alpha : float or "auto", default="auto"
         The strength of the penalty. With "auto", it is lowered in stages, and the
         result is the stage that is best by cross-validation. That stage is close to the
@@ -159,21 +166,24 @@ def reconstruct(
     return_history : bool, default=False
         Whether to return the history too.
     n_jobs : int, optional
-        Number of threads for the smoothing steps of ``alpha="auto"``. The products with
-        `A` do not use them. Results do not depend on it.
+        The number of threads for the denoising steps of ``alpha="auto"``. The products
+        with `A` do not use them, and the results do not depend on them.
     random_state : int, RandomState or Generator, optional
-        Seed for the cross-validation. Without it the seed is fixed, so results repeat.
+        Seed for the cross-validation. If it is not given, a fixed seed is used, so the
+        results are repeatable.
     verbose : int, default=0
-        Show a progress bar with the current residual.
+        The amount of feedback. A positive value shows a progress bar with the current
+        residual.
 
     Returns
     -------
     image : ndarray
-        Of the given shape. It has single precision if `A` and `data` both do.
+        The reconstruction, in the given shape. It has single precision if both `A` and
+        `data` do.
     history : DataFrame
-        The ``alpha`` and the ``residual`` of each stage, by ``iteration``. The last row
-        describes the image, and so holds the strength that was chosen. Only with
-        `return_history`.
+        The ``alpha`` and the ``residual`` of each stage, indexed by ``iteration``. It
+        is returned only with `return_history`. Its last row describes the image, and so
+        holds the strength that was chosen.
 
     See Also
     --------
@@ -217,8 +227,9 @@ def reconstruct(
             n_parts = 2 if np.iscomplexobj(pulled) else 1
         if n_parts == 1 and matrix.dtype.kind != "c" and values.imag.any():
             warnings.warn(
-                "data is complex and A is real, so the real image that bounds ask for "
-                "cannot explain its imaginary part. Pass bounds=None, or data.real.",
+                "The imaginary part of data is ignored, because A is real and an image "
+                "within bounds is real too. Pass bounds=None to get a complex image, "
+                "or pass data.real.",
                 stacklevel=2,
             )
         matrix, values = _on_real_parts(matrix, n_parts), values.astype(dtype)

@@ -54,10 +54,10 @@ def warn_of_transformed_truth(estimator: BaseEstimator) -> None:
         if all(step in (None, "passthrough") for step in earlier):
             return
     warnings.warn(
-        "true_error in history_ compares coef_true with the coefficients for the "
-        "transformed data, which is all that the regressor sees in this pipeline. "
-        "Unless coef_true is in those units, leave it out of the regressor, and read "
-        "the true error from the neg_true_error scorer of make_scorers.",
+        "true_error in history_ may be misleading. The regressor in this pipeline sees "
+        "only transformed data, so it compares coef_true with coefficients in the "
+        "transformed units. Unless coef_true is in those units, give it to "
+        "make_scorers instead of the regressor, and use the scorer neg_true_error.",
         stacklevel=3,
     )
 

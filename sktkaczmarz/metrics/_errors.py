@@ -32,7 +32,7 @@ def true_error(coef: ArrayLike, coef_true: ArrayLike) -> float:
     Parameters
     ----------
     coef : array-like of shape (n2, n4, n3)
-        An estimate.
+        The estimated coefficients.
     coef_true : array-like of shape (n2, n4, n3)
         The solution of the noiseless system.
 
@@ -60,9 +60,9 @@ def residual(
     A : array-like of shape (n1, n2, n3)
         The observed system tensor.
     B : array-like of shape (n1, n4, n3)
-        The observed right-hand side, less the intercept if there is one.
+        The observed right-hand side. If the model has an intercept, subtract it first.
     coef : array-like of shape (n2, n4, n3)
-        An estimate.
+        The estimated coefficients.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
         The transform that defines the t-product.
 
@@ -99,7 +99,7 @@ def ls_error(
     B : array-like of shape (n1, n4, n3)
         The observed right-hand side.
     coef : array-like of shape (n2, n4, n3)
-        An estimate.
+        The estimated coefficients.
     basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
         The transform that defines the t-product.
 
@@ -120,14 +120,14 @@ def ls_error(
 
 
 def relative_error(estimate: ArrayLike, reference: ArrayLike) -> float:
-    """Return the Frobenius distance as a share of the reference's norm.
+    """Return the Frobenius distance from a reference, divided by the reference's norm.
 
     Parameters
     ----------
     estimate : array-like
-        Coefficients, an image or any other array.
+        The array to judge, such as coefficients or an image.
     reference : array-like
-        What it should be, of the same shape and not all zero.
+        The correct values, which must have the same shape and not all be zero.
 
     Returns
     -------
@@ -157,16 +157,17 @@ def psnr(
     Parameters
     ----------
     estimate : array-like
-        An image.
+        The image to judge.
     reference : array-like
         The clean image, of the same shape and on the same scale.
     data_range : float, optional
-        The peak value. By default 255 for uint8, 65535 for uint16, and else 1.
+        The peak value. By default it is 255 for uint8, 65535 for uint16, and 1
+        otherwise.
 
     Returns
     -------
     float
-        The ratio, infinite for equal images.
+        The ratio, which is infinite if the images are equal.
 
     Examples
     --------

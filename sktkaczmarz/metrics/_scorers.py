@@ -142,25 +142,27 @@ def make_scorers(
 ) -> dict[str, Scorer]:
     """Make scorers for the true error, the residual and the least-squares error.
 
-    They take an estimator or a pipeline that ends in one, and report errors in the
-    units of `X` and `y`. If a pipeline amounts to no t-product in those units, the two
-    errors of the coefficients raise a ValueError.
+    The scorers accept a regressor or a pipeline that ends in one, and report its errors
+    in the units of `X` and `y`. If a pipeline as a whole is not a t-product, the true
+    error and the least-squares error raise a ValueError.
 
     Parameters
     ----------
     X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-        The whole system. Its unweighted least-squares solution, with the scored
-        estimator's basis and intercept, is the reference for every fold.
+        The inputs of the whole system. Every fold's least-squares error is measured
+        from the unweighted solution of this system, with the basis and the intercept of
+        the estimator being scored.
     y : array-like of shape (n1, n4, n3) or (n1, n4 * n3)
-        Its targets.
+        The outputs of the whole system.
     coef_true : array-like of shape (n2, n4, n3), optional
-        The true solution.
+        The true coefficients, if they are known.
 
     Returns
     -------
     dict
-        ``neg_true_error`` (if `coef_true` is given), ``neg_residual`` (on the rows
-        being scored) and ``neg_ls_error``.
+        The scorers, to pass as ``scoring``. ``neg_residual`` scores the predictions on
+        the test rows, and ``neg_ls_error`` scores the coefficients. So does
+        ``neg_true_error``, which is present only if `coef_true` is given.
 
     Examples
     --------
@@ -223,8 +225,8 @@ def tensor_scorer(name: str) -> Scorer:
     Parameters
     ----------
     name : str
-        A name such as "r2" or "neg_mean_absolute_error". Each pair of target and
-        slice counts as one output.
+        The name of a scorer, such as "r2" or "neg_mean_absolute_error". Each pair of a
+        target and a slice counts as one output.
 
     Returns
     -------

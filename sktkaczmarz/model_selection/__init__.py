@@ -1,4 +1,4 @@
-"""For searches: a splitter for one whole system, and the candidates' histories."""
+"""A splitter that uses the whole system, and the histories of a search."""
 
 from ._candidates import parameter_label as parameter_label
 from ._candidates import search_history

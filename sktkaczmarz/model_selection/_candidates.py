@@ -69,20 +69,21 @@ def search_history(search: BaseEstimator, X: Data, y: Data) -> pd.DataFrame:
     search : GridSearchCV or RandomizedSearchCV
         A search over a :class:`~sktkaczmarz.TensorKaczmarzRegressor` or a
         :class:`~sktkaczmarz.SparseKaczmarzRegressor`, or over a pipeline that ends in
-        one. A grid search need not be fitted. Its ``n_jobs`` and ``error_score`` apply:
-        a candidate that fails is left out with a warning.
+        one. A grid search need not have been fitted. Its ``n_jobs`` and ``error_score``
+        apply here too, so by default a candidate that fails is left out with a warning.
     X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-        The samples.
+        The inputs.
     y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
-        Their targets.
+        The outputs.
 
     Returns
     -------
     DataFrame
-        One row for each recorded step of each candidate. The columns are ``candidate``
-        (its row in ``cv_results_``), one for each parameter of the search, and those of
-        ``history_`` with ``iteration`` first. A value that is neither a number nor a
-        string is given as text. :class:`~sktkaczmarz.plot.HistoryDisplay` draws it.
+        A table with one row for each recorded step of each candidate, which
+        :class:`~sktkaczmarz.plot.HistoryDisplay` can draw. The column ``candidate``
+        gives the row in ``cv_results_``. It is followed by a column for each parameter
+        of the search, by ``iteration``, and by the columns of ``history_``. A parameter
+        that is neither a number nor a string is converted to text.
 
     Examples
     --------

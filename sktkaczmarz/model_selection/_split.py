@@ -10,10 +10,11 @@ from .._common import Array, Data
 
 
 class WholeSystemSplit(BaseCrossValidator):
-    """One split in which every row is used both to train and to test.
+    """A splitter with one split, in which every row is used both to train and to test.
 
-    This is the paper's protocol. It suits the true error and the least-squares error,
-    which judge coefficients. It does not measure how a model generalises.
+    This is how the paper evaluates its method. It suits the true error and the
+    least-squares error, which judge the coefficients. It does not measure how well a
+    model predicts new data.
 
     Examples
     --------
@@ -32,7 +33,7 @@ class WholeSystemSplit(BaseCrossValidator):
         X : array-like
             The samples.
         y, groups : object
-            Ignored.
+            These are ignored, and exist for compatibility with scikit-learn.
 
         Yields
         ------
@@ -48,12 +49,12 @@ class WholeSystemSplit(BaseCrossValidator):
         y: Data | None = None,
         groups: ArrayLike | None = None,
     ) -> int:
-        """Return 1.
+        """Return the number of splits, which is always 1.
 
         Parameters
         ----------
         X, y, groups : object
-            Ignored.
+            These are ignored, and exist for compatibility with scikit-learn.
 
         Returns
         -------

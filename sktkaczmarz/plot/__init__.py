@@ -1,4 +1,4 @@
-"""Displays in scikit-learn's style. They need the ``plot`` extra."""
+"""Plots in the style of scikit-learn's displays. They need the ``plot`` extra."""
 
 from ._ablation import AblationDisplay
 from ._damping import DampingDisplay

@@ -14,30 +14,30 @@ from ._style import COLOURS, Axes, axes, is_seed, label_of, text_of
 
 
 class AblationDisplay:
-    """A score over two parameters as a heat map, or over one as a curve.
+    """A heat map of a score over two parameters, or a curve over one.
 
-    The best value is outlined. In the heat map, darker is better.
+    The best value is outlined. In the heat map, darker cells are better.
 
     Parameters
     ----------
     table : DataFrame or Series
-        One value for each pair, with a parameter on each axis, as from ``pivot_table``.
-        A Series holds one value for each setting of a single parameter.
+        The values to draw. A DataFrame has one parameter on each axis, as the result of
+        ``pivot_table`` does. A Series is indexed by a single parameter.
     label : str, default="error"
-        What the values are.
+        The name of the values, for the colour bar or the vertical axis.
     lower_is_better : bool, default=True
-        Which end is best.
+        Whether the best value is the lowest one.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
-        The axes drawn on.
+        The axes that were drawn on.
     figure_ : matplotlib Figure
-        Their figure.
+        The figure that holds those axes.
     im_ : matplotlib AxesImage or None
-        The heat map, for two parameters.
+        The heat map, if there are two parameters.
     line_ : matplotlib Line2D or None
-        The curve, for one parameter.
+        The curve, if there is one parameter.
 
     Examples
     --------
@@ -72,22 +72,23 @@ class AblationDisplay:
     ) -> Self:
         """Draw the mean test scores of a fitted ``GridSearchCV``.
 
-        Scores are averaged over ``random_state`` if that is in the grid. Each cell then
-        shows the best score over any other parameters of the search.
+        The scores are averaged over ``random_state`` if that is in the grid. If the
+        search has parameters that are on neither axis, each cell shows the best score
+        over those.
 
         Parameters
         ----------
         estimator : GridSearchCV
             A fitted search.
         x, y : str, optional
-            Parameters for the axes. A pipeline's prefix may be left out. By default
-            they are "lambda_scale" and "omega" if the search has those, and otherwise
-            the one or two parameters that it varies.
+            The names of the parameters for the two axes. You may leave out the prefix
+            of a pipeline step. By default they are "lambda_scale" and "omega" if the
+            search has those, and otherwise the one or two parameters that it varies.
         score : str, optional
-            A scorer's name, by default the one used to refit, or else the first.
-            Scores named ``neg_*`` are drawn as positive errors.
+            The name of the scorer to draw. By default it is the one used to refit, or
+            else the first. Scores named ``neg_*`` are drawn as positive errors.
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------
@@ -123,7 +124,7 @@ class AblationDisplay:
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------

@@ -11,19 +11,19 @@ from ._style import COLOURS, Axes, axes, fitted_regressor
 
 
 class DampingDisplay:
-    """The damping at each frequency.
+    """A plot of the damping at each frequency.
 
     Parameters
     ----------
     damping : array-like of shape (n3,)
-        A fitted ``damping_``.
+        The ``damping_`` of a fitted estimator.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
-        The axes drawn on.
+        The axes that were drawn on.
     figure_ : matplotlib Figure
-        Their figure.
+        The figure that holds those axes.
     line_ : matplotlib Line2D
         The curve.
 
@@ -48,7 +48,7 @@ class DampingDisplay:
         estimator : estimator
             A fitted regressor, or a pipeline or search that ends in one.
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------
@@ -63,7 +63,7 @@ class DampingDisplay:
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------

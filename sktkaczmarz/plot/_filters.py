@@ -15,30 +15,32 @@ _MOST_LABELS = 12
 
 
 class FilterDisplay:
-    """The filter from each channel to each target, against its lags.
+    """A plot of the filter from each channel to each target, against the lag.
 
     Parameters
     ----------
     coef : array-like of shape (channels, targets, lags)
-        A fitted ``coef_``.
+        The ``coef_`` of a fitted estimator.
     lags : array-like of shape (lags,)
-        A fitted ``lags_``.
+        The ``lags_`` of that estimator.
     channel_names, target_names : sequence, optional
-        For the legend, which is left out beyond twelve curves.
+        The names for the legend. There is no legend if there are more than twelve
+        curves.
     coef_std : array-like of shape (channels, targets, lags), optional
-        A fitted ``coef_std_``. Each curve gets a band of 1.96 times it on both sides,
-        which holds about 95% of the true values if the model and the prior hold.
+        The standard errors ``coef_std_``. Each curve gets a band of 1.96 standard
+        errors on both sides, which contains about 95% of the true values if the model
+        and the prior suit the data.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
-        The axes drawn on.
+        The axes that were drawn on.
     figure_ : matplotlib Figure
-        Their figure.
+        The figure that holds those axes.
     lines_ : list of matplotlib Line2D
-        The curves, channel by channel.
+        The curves, ordered by channel and then by target.
     bands_ : list of matplotlib PolyCollection
-        Their bands, if there are any.
+        The error bands of those curves, if there are any.
 
     Examples
     --------
@@ -75,7 +77,7 @@ class FilterDisplay:
             A fitted :class:`~sktkaczmarz.ConvolutionRegressor`, or a pipeline or
             search that ends in one.
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------
@@ -92,12 +94,12 @@ class FilterDisplay:
         ).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw the filters, in a colour for each channel and a dash for each target.
+        """Draw the filters, with a colour for each channel and a dash for each target.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------

@@ -71,23 +71,28 @@ def _words(name: str, value: object, is_search: bool) -> str:
 
 
 class HistoryDisplay:
-    """Errors against steps: the mean over trials, in a band from 10% to 90% of them.
+    """A plot of errors against the number of steps.
+
+    If there are several trials, each curve is their mean, and a band spans their 10th
+    to 90th percentile.
 
     Parameters
     ----------
     history : DataFrame
-        A fitted ``history_``, or a table from :mod:`sktkaczmarz.experiments` or from
+        The ``history_`` of a fitted estimator, or a table from
+        :mod:`sktkaczmarz.experiments` or from
         :func:`~sktkaczmarz.model_selection.search_history`. Each candidate of a search
-        gets a curve, and those that differ only in ``random_state`` count as trials.
+        gets a curve, and candidates that differ only in ``random_state`` count as
+        trials of one curve.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
-        The axes drawn on.
+        The axes that were drawn on.
     figure_ : matplotlib Figure
-        Their figure.
+        The figure that holds those axes.
     lines_ : list of matplotlib Line2D
-        The curves, then the bounds.
+        The curves of the errors, followed by those of any bounds.
 
     Examples
     --------
@@ -112,9 +117,9 @@ class HistoryDisplay:
         estimator : estimator
             A fitted regressor, or a pipeline or search that ends in one.
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
         **options
-            Passed to :meth:`plot`.
+            Further arguments for :meth:`plot`.
 
         Returns
         -------
@@ -139,16 +144,19 @@ class HistoryDisplay:
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Where to draw.
+            The axes to draw on. By default, a new figure is made.
         metrics : str or sequence of str, optional
-            Columns to draw, by default all errors present. For a search, the default
-            is the true error if there is one, and else the residual.
+            The names of the columns to draw. By default, all the errors are drawn. For
+            a search, the default is the true error if it is present, and otherwise the
+            residual.
         by : str, optional
-            A column whose values get curves of their own, by default "method" or
-            "delta" if there is one. For a search, the default is all its parameters.
+            The name of a column whose values each get their own curve. By default it is
+            "method" or "delta" if there is such a column. For a search, the default is
+            all its parameters.
         bounds : dict, optional
-            Results from :mod:`sktkaczmarz.theory` by label. The square roots of their
-            curves are drawn, and a number is drawn as a level.
+            Theoretical bounds to draw, as a mapping from labels to results of
+            :mod:`sktkaczmarz.theory`. Those bound the squared error, so their square
+            roots are drawn. A plain number is drawn as a horizontal line.
 
         Returns
         -------

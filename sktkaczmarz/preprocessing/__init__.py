@@ -1,4 +1,4 @@
-"""From tables and raw channels to the tensors that the estimator takes."""
+"""Tools that turn tables and unscaled channels into input for the regressors."""
 
 from ._folding import fold_series
 from ._scaler import TensorStandardScaler

@@ -19,28 +19,31 @@ _REMEDY = (
 def fold_series(
     frame: pd.DataFrame | pd.Series, period: str | timedelta, missing: str = "raise"
 ) -> pd.DataFrame:
-    """Turn a table over time into one row for each period.
+    """Turn a table of readings over time into one row for each period.
 
-    Rows may come in any order. Empty rows at either end and exact repeats are dropped.
-    Booleans and numbers left as text, also with a decimal comma, become floats.
-    Positions follow the local clock, and their spacing is the table's commonest.
+    The positions within a period follow the local clock, and are spaced by the most
+    common step between the readings. The rows may come in any order. Empty rows at
+    either end, exact duplicates and empty ``Unnamed:`` columns are dropped. Booleans,
+    and numbers that were read as text, are converted to floats.
 
     Parameters
     ----------
     frame : DataFrame or Series
-        Regular readings under a DatetimeIndex, one channel in each column.
+        Readings at regular times, with a DatetimeIndex and one channel in each column.
     period : str or timedelta
-        A fixed length such as "1D", "7D" or "6h". Periods count from midnight of the
-        table's first day, as in ``resample``. Weeks ("W", "2W") start on Monday.
+        The length of a period, such as "1D", "7D" or "6h". Periods are counted from
+        midnight of the table's first day, as in ``resample``. Weeks ("W", "2W") start
+        on a Monday.
     missing : {"raise", "drop", "interpolate"}, default="raise"
-        What to do with a period that has gaps or a clock change. "interpolate" fills
-        gaps linearly and averages an hour that the clock repeats. It never
-        extrapolates, so it drops partial first and last periods.
+        What to do with a period that has a gap or a change of the clocks. "raise"
+        raises an error, and "drop" leaves the period out. "interpolate" fills gaps
+        linearly, and averages an hour that the clock repeats. It never extrapolates, so
+        it drops a partial first or last period.
 
     Returns
     -------
     DataFrame
-        Indexed by the start of each period, with (channel, position) columns.
+        A table with (channel, position) columns, indexed by the start of each period.
 
     Examples
     --------

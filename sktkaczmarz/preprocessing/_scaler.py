@@ -58,32 +58,36 @@ class TensorStandardScaler(  # type: ignore[call-arg]
 ):
     """Standardise each channel with one mean and one scale for all its slices.
 
-    Steps reach small channels last, whatever their units. Scaling each flat column on
-    its own, as ``StandardScaler`` does, would break the t-product model.
+    Row steps fit channels with small values last, even if they are small only because
+    of their units, so it helps to scale the channels alike. ``StandardScaler`` would
+    give each slice of a channel its own scale, after which the data would no longer
+    follow a t-product.
 
     Parameters
     ----------
     with_mean : bool, default=True
-        Subtract each channel's mean.
+        Whether to subtract each channel's mean.
     with_std : bool, default=True
-        Divide by each channel's standard deviation. A constant channel keeps its scale.
+        Whether to divide each channel by its standard deviation. A constant channel is
+        not scaled.
     n_slices : int, optional
-        The number n3 of slices in a flat X. A flat X without it has one slice.
+        The number n3 of slices in a flat (2-D) X. If it is not given, a flat X has one
+        slice.
 
     Attributes
     ----------
     mean_ : ndarray of shape (n2,)
         The mean of each channel over samples and slices.
     var_ : ndarray of shape (n2,)
-        Its variance.
+        The variance of each channel over samples and slices.
     scale_ : ndarray of shape (n2,)
-        What each channel is divided by.
+        The number by which each channel is divided.
     n_samples_seen_ : float
-        The total weight of the samples seen.
+        The number of samples seen, or their total weight if they have weights.
     n_features_in_ : int
         The length of the second axis of X in `fit`.
     feature_names_in_ : ndarray of str
-        The column names, if X had one level of them.
+        The column names of X in `fit`, if it had one level of them.
 
     Examples
     --------
@@ -111,16 +115,16 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         y: Data | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Measure each channel.
+        """Compute the mean and the variance of each channel.
 
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Samples, in any form that the estimator takes.
+            The inputs, in any dense form that the regressors take.
         y : object
-            Ignored.
+            This is ignored, and exists for compatibility with pipelines.
         sample_weight : array-like of shape (n1,), optional
-            A weight of w counts a sample w times.
+            The weights of the samples in the means and the variances.
 
         Returns
         -------
@@ -147,11 +151,11 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            The batch.
+            The inputs of the batch.
         y : object
-            Ignored.
+            This is ignored, and exists for compatibility with pipelines.
         sample_weight : array-like of shape (n1,), optional
-            A weight of w counts a sample w times.
+            The weights of the samples in the means and the variances.
 
         Returns
         -------
@@ -173,13 +177,14 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Samples, in any form that the estimator takes.
+            The inputs, in any dense form that the regressors take.
 
         Returns
         -------
         ndarray, DataFrame or Dask array
-            The result in the layout of X. A frame with (channel, position) columns
-            stays one, because its labels carry the number of slices.
+            The standardised inputs, in the layout of X. A frame with (channel,
+            position) columns is returned as such a frame, because its labels tell the
+            regressor the number of slices.
         """
         check_is_fitted(self, "mean_")
         return self._apply(self._read(X), X, is_inverse=False)
@@ -190,12 +195,12 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         Parameters
         ----------
         X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
-            Standardised samples.
+            The standardised inputs.
 
         Returns
         -------
         ndarray, DataFrame or Dask array
-            The samples in their original units.
+            The inputs in their original units.
         """
         check_is_fitted(self, "mean_")
         _refuse_flat(X)
@@ -208,13 +213,13 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         Parameters
         ----------
         input_features : array-like of str, optional
-            Names of the columns of a flat X, or of the channels of a 3-D one.
+            The names of the columns of a flat X, or of the channels of a 3-D one.
 
         Returns
         -------
         ndarray of str
-            Names such as ``"rain[slice 3]"``, from which the estimators can tell the
-            slices of a flat frame. Flat columns keep their own names.
+            Names such as ``"rain[slice 3]"``, from which the regressors can recover the
+            slices of a flat frame. If X was a flat frame, its columns keep their names.
         """
         check_is_fitted(self, "mean_")
         if "labels" in self._layout:
@@ -232,8 +237,9 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         Parameters
         ----------
         transform : {"default", "pandas", "polars"}, optional
-            A pandas frame has (channel, position) columns, unless the scaler was fitted
-            on flat ones. A Polars frame has those of `get_feature_names_out`.
+            The kind of container. A pandas frame has (channel, position) columns,
+            unless the scaler was fitted on flat ones. The columns of a Polars frame are
+            named as in `get_feature_names_out`.
 
         Returns
         -------

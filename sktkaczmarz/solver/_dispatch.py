@@ -49,8 +49,8 @@ def refuse_unsupported(settings: Settings, A: Tensor) -> None:
                 "extended=True": settings.extended,
                 "bounds with row steps": bool(settings.bounds) and takes_rows,
             },
-            "on Dask arrays, whose chunks work on their own. Leave it at its default, "
-            "or pass a NumPy array or a memory-mapped file.",
+            "on Dask arrays, because each chunk is processed separately. Leave it at "
+            "its default, or pass a NumPy array or a memory-mapped file.",
         )
     if isinstance(A, OperatorTensor):
         refuse(
@@ -91,8 +91,9 @@ def _refuse_for_row_steps(settings: Settings, A: Tensor) -> None:
     ):
         raise ValueError(
             f"{'debias=True' if settings.debias else 'alpha'} cannot be combined with "
-            f"{'extended=True' if settings.extended else 'block_size > 1'}, whose "
-            "steps lead to another limit. Leave one of them at its default."
+            f"{'extended=True' if settings.extended else 'block_size > 1'}, because "
+            "those steps would converge to a different solution. Leave one of them at "
+            "its default."
         )
     if settings.bounds:
         cause = "max_iter" if settings.solver == "auto" else "solver='kaczmarz'"
@@ -106,7 +107,7 @@ def _refuse_for_row_steps(settings: Settings, A: Tensor) -> None:
         )
     refuse(
         {"extended=True": settings.extended and isinstance(A, SparseTensor)},
-        "for a sparse matrix, whose columns it would hold dense. Leave it off.",
+        "for a sparse matrix, because it needs a dense copy of X. Set extended=False.",
     )
 
 
@@ -137,21 +138,21 @@ def mistaken_cap_notes(
     else:
         return []
     return [
-        f"With solver='auto', max_iter={settings.max_iter} asks for that many steps on "
-        f"one sample each, and they {symptom}. If max_iter was meant as a cap on the "
-        "iterations, set solver='spectral'. If you want row steps, set "
-        "solver='kaczmarz'."
+        f"With solver='auto', max_iter={settings.max_iter} asks for that many row "
+        f"steps, which use one sample each. These steps {symptom}. If max_iter was "
+        "meant as a cap on the iterations, set solver='spectral'. If you want row "
+        "steps, set solver='kaczmarz'."
     ]
 
 
-# The engines, as a warning names them.
-_FIXED = "fixed row steps"
-_RULED = "row steps under a stopping rule"
-_BATCH = "row steps on a batch"
-_FAST_PATH = "row steps that solve a consistent system"
-_SPECTRAL = "the spectral solver's steps on all rows"
-_DIRECT = "a direct solve, which alpha and debias ask for"
-_PATH = "steps on all rows, under a penalty that falls"
+# The engines, each in words that complete "this fit ..." in a warning.
+_FIXED = "takes a fixed number of row steps"
+_RULED = "takes row steps until a stopping rule is met"
+_BATCH = "takes row steps on one batch of a stream"
+_FAST_PATH = "found no noise, and solved the system exactly by row steps"
+_SPECTRAL = "uses the spectral solver, whose steps use all rows at once"
+_DIRECT = "solves directly for the minimiser that alpha or debias defines"
+_PATH = "takes steps on all rows at once while it lowers a penalty"
 _BY_ROWS, _BY_RULE = {_FIXED, _RULED, _BATCH}, {_RULED, _SPECTRAL, _FAST_PATH}
 
 # The engines that use each parameter. All use those not listed.
@@ -201,7 +202,7 @@ def idle_notes(
     if settings.debias or settings.stopping == "discrepancy":
         changed.discard("noise_level")
     idle = {
-        name: f"this fit takes {taken}. "
+        name: f"this fit {taken}. "
         + _REMEDIES.get(name, f"{ask_for_rows} to take row steps, which use it.")
         for name, engines in _USES.items()
         if taken not in engines
@@ -216,7 +217,8 @@ def idle_notes(
         )
     if not settings.noise_factor and settings.lambda_scale != 0:
         idle["lambda_scale"] = (
-            "noise_level=(0, 0) multiplies it. Leave noise_level out."
+            "it is multiplied by the squares of noise_level=(0, 0), which are zero. "
+            "Leave noise_level out."
         )
     is_defined = settings.seeks_limit or (
         taken == _FIXED and settings.lambda_scale != "auto"
@@ -224,8 +226,13 @@ def idle_notes(
     if is_defined and not (settings.debias or settings.screening):
         idle["weighting"] = "this fit does not estimate the noise. Leave it at 'auto'."
     if settings.stopping != "validation":
-        idle["validation_fraction"] = "only stopping='validation' holds samples out."
+        idle["validation_fraction"] = (
+            "this fit holds no samples out. Set stopping='validation' to use it."
+        )
     if settings.history_step is None:
         for name in ("coef_true", "track_ls_error"):
-            idle[name] = "history_step=None records nothing. Leave it at 'auto'."
+            idle[name] = (
+                "it only adds to the history, and history_step=None records none. "
+                "Leave history_step at 'auto'."
+            )
     return [f"{name} has no effect: {idle[name]}" for name in idle if name in changed]

@@ -8,6 +8,10 @@ from .systems import System
 
 # A residual this far above the noise's is put down to chance.
 DISCREPANCY_SLACK = 1.2
+NO_BETTER = (
+    "No solution fits better, because the system is noisy, so the result is the "
+    "least-squares solution. Raise tol, or use stopping='auto'."
+)
 
 
 def solved_squares(
@@ -31,11 +35,7 @@ def tolerance_warning(squares: Array, goal: Array, tol: float) -> str | None:
     """Return a warning if least squares leaves some target short of its goal."""
     if np.all(squares <= goal):
         return None
-    return (
-        f"tol={tol:g} was not reached: {shortfall(squares, goal)}, and no solution "
-        "does better, because the system is noisy. The result is least squares. Raise "
-        "tol, or use stopping='auto'."
-    )
+    return f"tol={tol:g} was not reached: {shortfall(squares, goal)}. {NO_BETTER}"
 
 
 def cap_warning(max_iter: int) -> str:
@@ -49,7 +49,7 @@ def cap_warning(max_iter: int) -> str:
 def shortfall(squares: Array, goal: Array) -> str:
     """Say how far the worst target is from its goal."""
     ratio = np.sqrt(np.max(squares / np.maximum(goal, 1e-300)))
-    return f"the relative residual is {ratio:.3g} times as large"
+    return f"the relative residual is {ratio:.3g} times tol"
 
 
 def noise_residual(
@@ -68,7 +68,7 @@ def discrepancy_warning(reached: float, expected: float) -> str | None:
     if reached <= DISCREPANCY_SLACK * expected:
         return None
     return (
-        f"stopping='discrepancy' never reached the residual {expected:.3g} that "
-        f"noise_level implies; the least was {reached:.3g}. Raise noise_level, or use "
-        "stopping='auto'."
+        f"stopping='discrepancy' never reached the residual of {expected:.3g} that "
+        f"noise_level implies. The smallest residual was {reached:.3g}. Raise "
+        "noise_level, or use stopping='auto'."
     )

@@ -207,16 +207,16 @@ def add_batch(
     fit.notes += idle_notes(settings, "batch")
     if wants_factor:
         fit.convergence_warnings.append(
-            "The stream is too large for the spectral solver and goes on with "
-            "row steps, which only approach what fit gives. Feed batches in random "
-            "order, with standardised channels. For data that is too large for memory, "
-            "pass fit a memory-mapped or a Dask array."
+            "The stream is too large for the spectral solver, because it has too many "
+            "channels. partial_fit therefore takes row steps, which only approach the "
+            "result of fit. Pass the batches in random order, with standardised "
+            "channels, or pass all the data to fit as a memory-mapped or Dask array."
         )
     elif is_spectral and state["engine"] == "whole":
         fit.notes.append(
-            "The last fit kept no factor (a summary of its rows), so partial_fit goes "
-            "on with row steps, which only approach what fit gives. For an exact "
-            "stream, pass the first rows to partial_fit too."
+            "The last fit kept no factor (a summary of its rows), so partial_fit takes "
+            "row steps, which only approach the result of fit on all the rows. To get "
+            "exactly that result, pass the first rows to partial_fit instead of fit."
         )
     state["batches"], state["weight"] = n_batches, weight
     return fit, state | {"factor": None, "engine": "rows"}

@@ -104,9 +104,9 @@ def read_clock(
     index, is_inside = _split_levels(row_labels(data))
     if len(is_inside) > 1 and is_inside.mean() < 0.5:
         warnings.warn(
-            f"The first levels of the index of {name} change at most rows, so it is "
-            "read as one recording. For stacked trials, put time last and sort by "
-            "trial.",
+            f"The first levels of the index of {name} change from row to row, so they "
+            f"cannot name trials, and {name} is read as one recording. If it holds "
+            "several trials, make time the last level and sort the rows by trial.",
             stacklevel=5,
         )
         index, is_inside = None, np.ones_like(is_inside)
@@ -128,18 +128,19 @@ def read_clock(
             _object(
                 times,
                 f"The index of {name} is uneven: it goes from {index[at]} to "
-                f"{index[at + 1]}, and has no step that most rows keep and none falls "
-                "short of. Sort it and resample it to one step, or pass an array if "
-                "its rows are consecutive samples.",
+                f"{index[at + 1]}. Most rows must be one regular step apart, and no "
+                "rows may be closer than that. Sort it and resample it to one step, or "
+                "pass an array if its rows are consecutive samples.",
             )
             return known, np.flatnonzero(~is_inside) + 1
         if (is_late := is_inside & (found > 1) & (found < _LEAST_GAP)).any():
             at, is_next = int(is_late.argmax()), is_next | is_late
             warnings.warn(
-                f"The index of {name} is uneven: {is_late.sum()} step(s) are too long, "
-                f"but too short for a lost sample, first from {index[at]} to "
-                f"{index[at + 1]}. Those rows are read as consecutive. Resample it to "
-                "one step, or pass a list if they start new trials.",
+                f"The index of {name} is uneven: {is_late.sum()} step(s) are longer "
+                "than the rest, but not long enough for a sample to be missing. The "
+                f"first is from {index[at]} to {index[at + 1]}. Those rows are read as "
+                "consecutive. Resample it to one step, or pass a list if they start "
+                "new trials.",
                 stacklevel=5,
             )
     if own and alike and not suited:
@@ -162,7 +163,7 @@ def follow_clock(data: Data, n_samples: int, known: Clock) -> Clock:
     times = read_times(_split_levels(row_labels(data))[0])
     remedy = (
         "partial_fit follows one unbroken recording. Pass the next samples, fill the "
-        "gap under a sample_weight of zero, or pass arrays to go on regardless."
+        "gap under a sample_weight of zero, or pass arrays to ignore the index."
     )
     if len(breaks):
         _object(
@@ -223,7 +224,7 @@ def check_same_times(X: Data, other: Data, name: str) -> None:
         warnings.warn(
             f"X and {name} have different indexes: row {at} is {indexes[0][at]} in X "
             f"and {indexes[1][at]} in {name}, and rows are paired by position. Align "
-            f"them with X.align({name}, 'inner', axis=0), or pass arrays if that is "
-            "meant.",
+            f"them with X.align({name}, 'inner', axis=0), or pass arrays to pair them "
+            "by position.",
             stacklevel=5,
         )

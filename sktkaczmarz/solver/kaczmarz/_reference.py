@@ -125,8 +125,8 @@ class SpectralReference:
             advice += ", or leave lambda_scale at 'auto'"
         if (ratio := _channel_scale_ratio(self.plan)) > _UNEQUAL_SCALES:
             advice += (
-                f". The channels' scales differ by a factor of {ratio:.2g}: if that is "
-                "only their units, put TensorStandardScaler first"
+                f". The channels' scales differ by a factor of {ratio:.2g}. If that is "
+                "only because of their units, scale them with TensorStandardScaler"
             )
         return f"{advice}."
 

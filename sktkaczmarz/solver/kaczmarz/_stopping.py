@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._common import Array, energy
-from .._goals import noise_residual, shortfall, solved_squares
+from .._goals import NO_BETTER, noise_residual, shortfall, solved_squares
 from .._settings import Settings
 from ..data import ChunkedRows, PreparedRows
 from ..spectral import Shift
@@ -115,14 +115,11 @@ class Tolerance(Rule):
         if self._best is not None:
             missed += f": {self._shortfall}"
         if self.reason == "least_squares":
-            return [
-                f"{missed}, and no solution does better, because the system is noisy. "
-                "The result is least squares. Raise tol, or use stopping='auto'."
-            ]
+            return [f"{missed}. {NO_BETTER}"]
         if self._settings.max_iter is not None:
             return [
-                f"{missed}. Raise max_iter or tol, or use solver='spectral': on a "
-                "noisy system the published steps never converge."
+                f"{missed}. Raise max_iter or tol. If the system is noisy, use "
+                "solver='spectral', because row steps do not converge on such a system."
             ]
         return [f"{missed}. {self._reference.advice()}"]
 
@@ -175,8 +172,8 @@ class Discrepancy(Rule):
         return [
             f"stopping='discrepancy' was not met in {step:,} steps: noise_level "
             f"implies a residual of {self._level:.3g}, and the last iterate has "
-            f"{self._residual:.3g}. Raise noise_level or max_iter, or steady the steps "
-            "with more damping or average=True."
+            f"{self._residual:.3g}. Raise noise_level or max_iter. If the residual "
+            "fluctuates from step to step, add damping or set average=True."
         ]
 
 
@@ -251,11 +248,13 @@ class LeastError(Rule):
         is_capped = self._settings.max_iter is not None and self.reason == "max_iter"
         if is_capped and _gain(self._errors, 2) > 5 * _GAIN:
             return [
-                f"stopping={self._name!r} was still improving when the limit of "
-                f"{step} steps ended the fit. Raise max_iter, or lower the damping."
+                f"Under stopping={self._name!r}, the fit was still improving when it "
+                f"reached the limit of {step} steps. Raise max_iter, or lower the "
+                "damping."
             ]
         return [
-            f"The row steps ended far from a good answer. {self._reference.advice()}"
+            "The row steps ended far from a good answer, as judged by the spectral "
+            f"solver's fit to the same data. {self._reference.advice()}"
         ]
 
 

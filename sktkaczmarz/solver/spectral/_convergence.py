@@ -116,9 +116,9 @@ def _converge(
     return outcome._replace(
         reason="max_iter",
         warning=f"The fit was still changing after {MOST_PRODUCTS:,} products with "
-        "X, because the system is very ill-conditioned and has little noise. The "
-        "weakest directions are missing from the result. Standardise the channels, or "
-        "set alpha.",
+        "X, because the system is very ill-conditioned and has little noise. "
+        "Combinations of the coefficients that barely affect the predictions have not "
+        "been fitted. Standardise the channels, or set alpha.",
     )
 
 

@@ -60,9 +60,9 @@ def diagonal_shift(
     if is_cut.any():
         warning = (
             f"debias=True could remove only {removed[is_cut].min() / noise:.0%} of the "
-            f"bias at some frequencies: with delta_A={settings.deltas[0]:g}, the "
-            "weakest combination of channels is no stronger than the noise. Check "
-            "noise_level, add samples, set alpha > 0, or leave debias off."
+            "bias at some frequencies. There, some combination of the channels is no "
+            f"larger than the noise of {settings.deltas[0]:g} that noise_level gives "
+            "for X. Check noise_level, add samples, set alpha > 0, or leave debias off."
         )
     return Shift(alpha - removed, weakest - removed, warning)
 
@@ -81,8 +81,9 @@ def least_squares_of(system: System) -> Array:
     x, end = solve_normal(system, np.zeros((1, 1)), 1e-11, Log(system.transform))
     if end == "max_iter":
         warnings.warn(
-            f"Least squares was not reached in {MOST_PASSES:,} products, since the "
-            "system is very ill-conditioned. Errors measured from it are inexact.",
+            f"Least squares was not reached in {MOST_PASSES:,} products with X, "
+            "because the system is very ill-conditioned. The least-squares error is "
+            "therefore only approximate.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -98,10 +98,10 @@ def weights_notes(plan: Plan) -> list[str]:
     if not np.any(is_apart & (lost > parseval @ (inflation * other.noise()))):
         return []
     return [
-        "sample_weight holds whole numbers, which count as repeats: "
-        f"{system.tally.rows:,} rows stand for many more samples, and the fit is "
-        "shrunk less for it. If each row is one measurement, such as an average or a "
-        "photon count, set weighting='precision', which gives a clearly different "
-        "fit (as does sample_weight / sample_weight.max()). If the rows really "
-        "occurred that often, set weighting='frequency'."
+        "sample_weight holds whole numbers, which are read as repeat counts. The "
+        f"{system.tally.rows:,} rows therefore stand for many more samples, and the "
+        "coefficients are shrunk clearly less than they would be otherwise. If the "
+        "rows really occurred that often, set weighting='frequency'. If each row is "
+        "one measurement, such as an average or a photon count, set "
+        "weighting='precision' or pass sample_weight / sample_weight.max()."
     ]

@@ -1,4 +1,4 @@
-"""Whole-system steps from products, on systems small enough to solve directly."""
+"""Spectral steps from products, on systems small enough to solve directly."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""The default fit: whole-system steps, and where they stop."""
+"""The default fit: spectral steps, and where they stop."""
 
 import warnings
 from itertools import product

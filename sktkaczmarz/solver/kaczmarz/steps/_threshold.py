@@ -1,4 +1,4 @@
-"""The regularised Kaczmarz method (Lorenz and others, 2014; Chen and Qin, 2021).
+"""The regularised Kaczmarz method (Schöpfer and Lorenz, 2019), for tensors.
 
 The steps of SD-TRK move a hidden iterate Z of the coefficients' shape, from zero. Each
 residual comes from the coefficients, which are Z soft-thresholded.
