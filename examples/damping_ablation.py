@@ -2,9 +2,12 @@
 Recover a blur kernel from a photograph
 =======================================
 
-A photograph's rows are the samples, its colours the channels and its width the slices.
-It gets a known motion blur with colour cross-talk, and both images get noise.
-``GridSearchCV`` then sweeps the damping, with plain TRK as one of the candidates.
+We blur a photograph with a known kernel, which smears it sideways and mixes its
+colours. Then we add noise to both the sharp and the blurred picture, and try to recover
+the kernel from the pair. Each row of pixels is a sample, and each colour is a channel.
+
+``GridSearchCV`` sweeps the relaxation and the damping. One of its candidates is plain
+TRK, which has no damping.
 
 The photograph is scikit-learn's china.jpg, by danielbuechele on Flickr (CC BY 2.0).
 """
@@ -71,38 +74,51 @@ shown = {
 }
 print(pd.concat(shown).droplevel(1).to_string(float_format="{:.4g}".format, na_rep="-"))
 
-figure, axes = plt.subplots(2, 3, figsize=(13, 6.8), layout="constrained")
-images = {
-    "X: sharp, with noise": X,
-    "y: blurred, with noise": y,
-    "Best model's prediction": search.predict(X),
-}
-for ax, (title, image) in zip(axes[0], images.items(), strict=True):
+figure = plt.figure(figsize=(13, 7.2), layout="constrained")
+top, bottom = figure.subfigures(2, hspace=0.05)
+top.suptitle("The task: find the blur that turns X into y", fontweight="bold")
+bottom.suptitle(
+    "The sweep: damping keeps the noise out of the kernel", fontweight="bold"
+)
+sharp_ax, blurred_ax, kernel_ax = top.subplots(1, 3)
+map_ax, curves_ax = bottom.subplots(1, 2)
+
+for ax, image, title in (
+    (sharp_ax, X, "X: sharp, with noise"),
+    (blurred_ax, y, "y: blurred, with noise"),
+):
     ax.imshow(image.transpose(0, 2, 1).clip(0, 1))
     ax.set_title(title)
     ax.axis("off")
 
-AblationDisplay.from_estimator(search, x="lambda_floor", ax=axes[1, 0])
-axes[1, 0].set_title("Kernel error after 2,000 steps")
+shifts = np.arange(-10, 30)
+kernel_ax.fill_between(
+    shifts, kernel[0, 0, shifts], step="mid", color="0.85", label="true"
+)
+for (name, fit), (colour, dash) in zip(
+    fits.items(), (("#0072B2", "-"), ("#D55E00", "--")), strict=True
+):
+    kernel_ax.plot(shifts, fit.coef_[0, 0, shifts], dash, color=colour, label=name)
+kernel_ax.set(
+    title="The recovered kernel, from red to red",
+    xlabel="shift in pixels",
+    ylabel="weight",
+)
+kernel_ax.set_ylim(top=1.4 * kernel_ax.get_ylim()[1])  # Room for the legend.
+kernel_ax.legend(loc="upper center", ncols=3, fontsize="small")
+
+heat_map = AblationDisplay.from_estimator(search, x="lambda_floor", ax=map_ax)
+heat_map.im_.colorbar.remove()  # Each cell shows its value.
+map_ax.set(
+    title="Error of the kernel after 2,000 steps",
+    xlabel="damping (lambda_floor)",
+    ylabel="relaxation (omega)",
+)
 histories = pd.concat(
     {name: fit.history_ for name, fit in fits.items()}, names=["method"]
 )
-HistoryDisplay(histories.reset_index()).plot(axes[1, 1], metrics="true_error")
-axes[1, 1].set_title("Kernel error by step")
-
-shifts = np.arange(-10, 30)
-axes[1, 2].fill_between(
-    shifts, kernel[0, 0, shifts], step="mid", color="0.85", label="true"
-)
-for (name, fit), style in zip(
-    fits.items(), (("#0072B2", "-"), ("#D55E00", "--")), strict=True
-):
-    axes[1, 2].plot(
-        shifts, fit.coef_[0, 0, shifts], style[1], color=style[0], label=name
-    )
-axes[1, 2].set(
-    title="Kernel from red to red", xlabel="shift in pixels", ylabel="weight"
-)
-axes[1, 2].legend()
-figure.savefig(output, dpi=80)
+HistoryDisplay(histories.reset_index()).plot(curves_ax, metrics="true_error")
+curves_ax.set_title("Error of the kernel at each step")
+curves_ax.legend(loc="center right")
+figure.savefig(output, dpi=100)
 print(f"Wrote {output}")

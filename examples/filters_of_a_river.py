@@ -1,10 +1,10 @@
 """
-How a river answers the weather
-===============================
+How a river responds to the weather
+===================================
 
 Predict the daily discharge of the Fulda from the rain and the temperature of the last
-60 days, with no tuning. The shaded bands show how sure each filter is. The table ships
-with ``spotpy`` (Houska et al. 2015, doi:10.1371/journal.pone.0145180).
+60 days, with no tuning. The shaded bands show the uncertainty of each filter. The table
+ships with ``spotpy`` (Houska et al. 2015, doi:10.1371/journal.pone.0145180).
 """
 
 from importlib.resources import files

@@ -3,10 +3,12 @@ From an hourly table to a model
 ===============================
 
 Predict San Francisco's temperatures from Seattle's, a day at a time. The tables are
-NOAA's for 2010, from the ``vega_datasets`` package. One day has 23 hours.
+NOAA's for 2010, from the ``vega_datasets`` package. One day has only 23 hours, because
+the clocks went forward, so its missing hour is interpolated.
 
-The t-product assumes that an input has the same effect at every hour. A flat model does
-not, and wins here: always compare with one.
+The t-product assumes that an input has the same effect at every hour. An ordinary ridge
+regression on the flat columns does not, and it predicts better here. It is always worth
+comparing the two.
 """
 
 import matplotlib.pyplot as plt

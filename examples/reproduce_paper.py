@@ -2,9 +2,9 @@
 Reproduce the paper
 ===================
 
-Draws every figure of Lee and Choi's paper and two more, and prints the paper's numbers
-beside ours. The photograph is scikit-learn's china.jpg, by danielbuechele on Flickr
-(CC BY 2.0), since the authors' has no licence.
+This script draws every figure of Lee and Choi's paper and two more, and prints the
+paper's numbers beside ours. The authors' photograph has no licence, so we use
+scikit-learn's china.jpg, by danielbuechele on Flickr (CC BY 2.0).
 """
 
 import argparse
@@ -60,7 +60,7 @@ def report(title, table, digits="{:.4g}"):
 
 
 # %%
-# Standard TRK, without noise and with it.
+# Undamped TRK converges if there is no noise, and levels off if there is some.
 axes = panels("1_convergence", ["(a) Noiseless", "(b) Doubly noisy"], sharey=True)
 system = make_tensor_system(random_state=0)
 bound = {"noiseless bound": trk_bound(system.X, coef_true=system.coef_true)}
@@ -72,7 +72,7 @@ HistoryDisplay(experiments.semi_convergence(system=system)).plot(
 )
 
 # %%
-# TRK against SD-TRK. Bands hold the middle 80% of the trials.
+# Next we compare TRK with SD-TRK. The bands hold the middle 80% of the trials.
 for number, name, study in (
     (2, "well-conditioned", experiments.well_conditioned),
     (3, "ill-conditioned", experiments.ill_conditioned),
@@ -88,7 +88,7 @@ table = experiments.known_target(**trials)
 HistoryDisplay(table).plot(ax, metrics=["true_error", "residual"])
 
 # %%
-# The late least-squares error against the damped horizon.
+# The final least-squares error stays below the paper's estimate, the damped horizon.
 scaling = (
     experiments.noise_scaling(**trials).drop(columns="trial").groupby("delta").mean()
 )
@@ -107,7 +107,7 @@ ax.grid(alpha=0.25)
 ax.legend()
 
 # %%
-# The two-pass image reconstruction.
+# The image is restored in two passes, one down it and one across it.
 images = experiments.image_reconstruction().set_index("method")
 shown = images.loc[["clean", "degraded", "TRK", "SD-TRK"]]
 titles = [
@@ -127,7 +127,7 @@ for ax, (_, runs) in zip(
     HistoryDisplay(runs).plot(ax)
 
 # %%
-# Two studies that the paper lacks.
+# These two studies are not in the paper: a sweep of the steps, and a much longer run.
 ablation = experiments.damping_ablation(**trials).pivot_table(
     "true_error", "omega", "lambda_scale"
 )
@@ -135,7 +135,7 @@ ablation = experiments.damping_ablation(**trials).pivot_table(
 AblationDisplay(ablation, label="mean true error").plot(ax)
 
 table = experiments.long_run(**trials)
-(ax,) = panels("9_long_run", ["Ill-conditioned, run on"], size=(6.5, 4.2))
+(ax,) = panels("9_long_run", ["Ill-conditioned, over 200,000 steps"], size=(6.5, 4.2))
 HistoryDisplay(table[table["iteration"] > 0]).plot(ax, metrics="true_error")
 ax.axvline(2000, color="black", linestyle=":", label="the paper's last step")
 ax.set_xscale("log")
@@ -146,7 +146,8 @@ report(
 )
 
 # %%
-# The paper's numbers beside ours: on the authors' own draws, then on our photograph.
+# Finally we print the paper's numbers beside ours. The synthetic studies use the
+# authors' own random draws, and the image study uses our photograph.
 numbers = experiments.published_results().set_index(["study", "measure", "method"])
 report("Published results", numbers, "{:.4f}")
 numbers = pd.DataFrame(IMAGE_FIGURES).add_suffix(", paper")
