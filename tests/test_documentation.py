@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from refresh_pages import PAGES, with_fresh_output
 
 # These tests run the examples, and need the dev extra.
 pytestmark = pytest.mark.slow
@@ -24,11 +25,6 @@ METHODS = [
     if inspect.isclass(owner)
     for name in vars(owner)
     if not name.startswith(("_", "set_"))
-]
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
 ]
 # What each script is given, and something that it must print.
 SCRIPTS = {
@@ -71,11 +67,18 @@ def test_docstrings_match_signatures(item):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    assert blocks
-    exec(compile("\n".join(blocks), page, "exec"), {})
+def test_a_page_shows_what_its_code_prints(page):
+    """If this fails after a deliberate change, run docs/refresh_pages.py."""
+    assert with_fresh_output(page) == page.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "item", [item for item in PUBLIC if item.__name__.endswith("Regressor")]
+)
+def test_an_estimator_names_its_sources(item):
+    from numpydoc.docscrape import NumpyDocString
+
+    assert NumpyDocString(inspect.getdoc(item))["References"]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,57 @@
+"""Run the code on the manual's pages, and write its output and pictures into them.
+
+Usage: python docs/refresh_pages.py
+
+What a block prints goes into a ``text`` block below it. If a picture follows, it is
+replaced by the figure that the block drew.
+"""
+
+import contextlib
+import io
+import re
+import tempfile
+import warnings
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
+]
+BLOCK = re.compile(
+    r"```python\n(?P<code>.*?)```\n(\n```text\n.*?```\n)?"
+    r"(?=(\n!\[[^]]*\]\((?P<picture>[^)]+)\))?)",
+    re.DOTALL,
+)
+
+
+def with_fresh_output(page, save_pictures=False):
+    """Return the text of a page, with what each of its blocks prints now."""
+    import matplotlib.pyplot as plt
+
+    namespace = {}
+
+    def run(block):
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            exec(compile(block["code"], page, "exec"), namespace)
+        if save_pictures and block["picture"]:
+            plt.savefig(page.parent / block["picture"], dpi=110)
+        plt.close("all")
+        printed = re.sub(r" +\n", "\n", output.getvalue())
+        below = f"\n```text\n{printed}```\n" if printed else ""
+        return f"```python\n{block['code']}```\n{below}"
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        contextlib.chdir(scratch),
+        warnings.catch_warnings(action="error", category=UserWarning),
+    ):
+        # Some packages derive their deprecations from UserWarning.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return BLOCK.sub(run, page.read_text("utf-8"))
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(with_fresh_output(page, save_pictures=True), "utf-8")
