@@ -25,6 +25,9 @@ html_title = project
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_math_renderer = "mathml"
+# Curly quotes would turn default="auto" into something that cannot be pasted.
+smartquotes = False
+toc_object_entries_show_parents = "hide"
 default_role = "literal"
 myst_heading_anchors = 3
 myst_enable_extensions = ["deflist", "dollarmath"]
@@ -38,6 +41,7 @@ sphinx_gallery_conf = {
     "filename_pattern": ".",
     "reset_argv": "gallery_arguments.write_to_scratch",
     "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,
     "abort_on_example_error": True,

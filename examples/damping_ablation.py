@@ -13,6 +13,7 @@ The photograph is scikit-learn's china.jpg, by danielbuechele on Flickr (CC BY 2
 """
 
 import argparse
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -28,7 +29,7 @@ from sktkaczmarz.plot import AblationDisplay, HistoryDisplay
 
 parser = argparse.ArgumentParser(description="Sweep the damping on a photograph.")
 parser.add_argument("--output", default="damping_ablation.png", help="figure to write")
-output = parser.parse_args().output
+output = Path(parser.parse_args().output)
 
 sharp = load_sample_image("china.jpg").transpose(0, 2, 1) / 255
 cross_talk = np.array([[0.8, 0.15, 0.05], [0.1, 0.8, 0.1], [0.05, 0.15, 0.8]])
@@ -121,4 +122,4 @@ HistoryDisplay(histories.reset_index()).plot(curves_ax, metrics="true_error")
 curves_ax.set_title("Error of the kernel at each step")
 curves_ax.legend(loc="center right")
 figure.savefig(output, dpi=100)
-print(f"Wrote {output}")
+print(f"Wrote {output.name}")

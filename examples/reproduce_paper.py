@@ -154,4 +154,4 @@ numbers = pd.DataFrame(IMAGE_FIGURES).add_suffix(", paper")
 report("Image", numbers.join(images[list(IMAGE_FIGURES)].add_suffix(", ours")))
 for name, figure in figures.items():
     figure.savefig(arguments.output / f"figure_{name}.png", dpi=110)
-print(f"\nWrote {len(figures)} figures and four tables to {arguments.output}")
+print(f"\nWrote {len(figures)} figures and four tables to {arguments.output.name}")

@@ -228,7 +228,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
 
     .. math::
 
-        x \leftarrow x + \omega \, \frac{a^* (b - a x)}{\|a\|^2 + \lambda_k}
+        x \leftarrow x + \omega \, \frac{a^* (b - a x)}{a a^* + \lambda_k}
 
     The damping is
 
@@ -237,9 +237,9 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
         \lambda_k = \lambda_\text{floor}
         + \lambda_\text{scale} \, (\delta_A^2 + \delta_B^2) \, e_k
 
-    where :math:`e_k` is the mean of :math:`\|a\|^2` over the samples. Without
-    `noise_level`, the term in brackets counts as 1. With ``omega=1`` and no damping,
-    this is the tensor randomized Kaczmarz method (TRK) [2]_.
+    where :math:`e_k` is the mean of the squared norm :math:`a a^*` over the samples.
+    Without `noise_level`, the term in brackets counts as 1. With ``omega=1`` and no
+    damping, this is the tensor randomized Kaczmarz method (TRK) [2]_.
 
     References
     ----------

@@ -135,8 +135,8 @@ def reconstruct(
 
     .. math::
 
-        \frac{1}{2} \sum_i w_i \, |(A x)_i - \text{data}_i|^2
-        + \alpha \operatorname{TV}(x)
+        \frac{1}{2} \sum_i w_i \, \left| (A x)_i - \text{data}_i \right|^2
+        + \alpha \, \operatorname{TV}(x)
 
     The total variation TV(x) is the length of the gradient, summed over all pixels. The
     gradient is taken by forward differences, which are zero at the far edges. This
