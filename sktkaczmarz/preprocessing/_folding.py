@@ -182,7 +182,7 @@ def _clean(frame: pd.DataFrame) -> pd.DataFrame:
         row, column = np.argwhere(clash.to_numpy())[0]
         raise ValueError(
             f"The duplicate timestamp {table.index[row]} has different values in "
-            f"column {table.columns[column]!r}. Combine them, as with "
+            f"column {list(table)[column]!r}. Combine them, as with "
             "frame.groupby(level=0).mean(). If the clock went back then, call "
             "frame.tz_localize(zone, ambiguous='infer')."
         )
@@ -226,7 +226,7 @@ def _refuse_gaps(table: pd.DataFrame, repeated: Array, n3: int, stamp: Any) -> N
     if table.isna().any(axis=None):
         row, column = np.argwhere(table.isna().to_numpy())[0]
         raise ValueError(
-            f"Column {table.columns[column]!r} has no value at {stamp(slots[row])}. "
+            f"Column {list(table)[column]!r} has no value at {stamp(slots[row])}. "
             f"{_REMEDY}"
         )
 

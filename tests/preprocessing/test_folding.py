@@ -12,6 +12,7 @@ STAMPS = pd.date_range("2024-03-06", periods=24 * 14, freq="h")
 TABLE = pd.DataFrame(
     {"load": np.arange(336) + 0.5, "on": np.arange(336) % 2 * 1.0}, STAMPS
 )
+NUMBERED = TABLE.set_axis([0.5, 2.0], axis=1)
 CLEAN = fold_series(TABLE, "1D")
 BLANK = pd.DataFrame(np.nan, pd.DatetimeIndex([pd.NaT] * 2), TABLE.columns)
 
@@ -104,6 +105,8 @@ def test_clock_changes(start, day, hours):
             {},
             "duplicate timestamp 2024-03-06 03:00.*'load'",
         ),
+        (pd.concat([NUMBERED, NUMBERED[3:4] + 1]), {}, r"in column 0\.5\."),
+        (NUMBERED.replace(3.5, np.nan), {}, r"Column 0\.5 has no value at"),
         (pd.concat([TABLE, BLANK.fillna(1)]), {}, "no timestamp"),
         (pd.concat([TABLE, TABLE[:1].shift(freq="7min")]), {}, "00:07:00 is off"),
         (TABLE.assign(price="1,234"), {}, "'price'.*thousands"),
