@@ -95,8 +95,9 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
           Otherwise it means "tol" if you set `alpha` or `debias`, and "gcv" if you do
           not.
     tol : float, default=1e-6
-        The relative residual at which a target counts as solved. With `alpha` or
-        `debias`, it applies to the residual of the normal equations. A fixed number of
+        The relative residual at which a target counts as solved. It is raised to
+        1e-14 if it is smaller, or to 1.2e-8 for float32 data. With `alpha` or `debias`,
+        it applies to the residual of the normal equations instead. A fixed number of
         row steps does not use it.
     validation_fraction : float, optional
         The share of the samples that ``stopping="validation"`` holds out. If it is not

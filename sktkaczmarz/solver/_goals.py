@@ -49,7 +49,7 @@ def cap_warning(max_iter: int) -> str:
 def shortfall(squares: Array, goal: Array) -> str:
     """Say how far the worst target is from its goal."""
     ratio = np.sqrt(np.max(squares / np.maximum(goal, 1e-300)))
-    return f"the relative residual is {ratio:.3g} times tol"
+    return f"the residual is {ratio:.3g} times too large"
 
 
 def noise_residual(
