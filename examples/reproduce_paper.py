@@ -82,6 +82,7 @@ for number, name, study in (
     axes = panels(f"{number}_{study.__name__}", titles, sharey=True)
     for ax, (_, runs) in zip(axes, table.groupby("method", sort=False), strict=True):
         HistoryDisplay(runs.drop(columns="method")).plot(ax)
+    axes[0].set_ylim(top=200)  # This leaves room for the legend.
 
 table = experiments.known_target(**trials)
 (ax,) = panels("4_known_target", ["Known target, paired runs"], size=(6.5, 4.2))
