@@ -1,11 +1,13 @@
 """Bounds on the coefficients."""
 
+from itertools import combinations
+
 import dask.array as da
 import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import gap, noisy_system
@@ -102,6 +104,7 @@ def test_positive_ridge_is_scikit_learns(form):
     st.integers(1, 3),
     st.integers(0, 999),
 )
+@example({"stopping": "validation"}, np.float32, 3, 316)
 def test_the_result_is_always_within_the_bounds(options, dtype, n3, seed):
     A, B, low = noisy_system(12, 5, n3, seed=seed)
     low, high = low / 3 - 0.1, low / 3 + 0.1
@@ -109,11 +112,10 @@ def test_the_result_is_always_within_the_bounds(options, dtype, n3, seed):
     model = TensorKaczmarzRegressor(**options, bounds=(low, high), random_state=0)
     coef = model.fit(A.astype(dtype), B).coef_
     assert np.all((low <= coef) & (coef <= high))
-    assert_allclose(
-        model.predict(A).mean(axis=0),
-        B.mean(axis=0),
-        atol=1 if "stopping" in options else 1e-5,
-    )
+    # The intercept centres the rows that were fitted. Validation holds out three.
+    residuals, n_fitted = model.predict(A) - B, 9 if "stopping" in options else 12
+    subsets = np.array(list(combinations(range(12), n_fitted)))
+    assert np.abs(residuals[subsets].mean(axis=1)).max(axis=(1, 2)).min() < 1e-5
 
 
 @pytest.mark.parametrize(
