@@ -10,12 +10,11 @@ import multiprocessing
 import resource
 import tempfile
 import time
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from peers import median_seconds
+from peers import measured, median_seconds
 from PIL import Image
 from sklearn.datasets import load_sample_image
 
@@ -36,11 +35,7 @@ Ours = partial(
 
 def peak_bytes(function):
     function()  # Compiles first.
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    return measured(function)[2]
 
 
 def extra_memory(shrink):

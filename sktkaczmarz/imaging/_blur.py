@@ -15,7 +15,7 @@ from .._common import (
     check_between,
     check_count,
     check_finite,
-    is_word,
+    check_word,
 )
 from ._pixels import read_image, write_image
 
@@ -24,11 +24,7 @@ BOUNDARIES = ("renormalize", "reflect", "mirror", "nearest", "wrap", "constant")
 
 def check_boundary(boundary: str, others: tuple[str, ...] = ()) -> str:
     """Require the name of a rule for the edges."""
-    if not any(is_word(boundary, name) for name in (*others, *BOUNDARIES)):
-        raise ValueError(
-            f"boundary must be one of {(*others, *BOUNDARIES)}, got {boundary!r}."
-        )
-    return boundary
+    return check_word(boundary, "boundary", (*others, *BOUNDARIES))
 
 
 def gaussian_blur_operator(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_allocation
+from .._common import Array, check_allocation, check_word
 from ._numbers import column_values
 
 _POLICIES = ("raise", "drop", "interpolate")
@@ -57,8 +57,7 @@ def fold_series(
     2024-01-01  1.0  2.0
     2024-01-02  3.0  4.0
     """
-    if not (isinstance(missing, str) and missing in _POLICIES):
-        raise ValueError(f"missing must be one of {_POLICIES}, got {missing!r}.")
+    check_word(missing, "missing", _POLICIES)
     length = _length(period)
     table = _clean(frame)
     zone, clock = table.index.tz, table.index.tz_localize(None)

@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
 
-SELECTIONS = ["norm", "uniform", "shuffle", "cyclic", [3, 1, 4, 1, 5, 9, 2]]
+SELECTIONS = [*oracle.SELECTIONS, [3, 1, 4, 1, 5, 9, 2]]
 
 
 def model(**options):
