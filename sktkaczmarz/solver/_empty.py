@@ -3,11 +3,11 @@
 Their coefficients are zero, so a fit leaves them out and puts the zeros back.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from .._common import Array, Transform, energy
 from ._progress import Observer
@@ -78,7 +78,7 @@ class UsedChannels:
         if observer is None or self.is_all:
             return observer
 
-        def observe(step: int, model: BaseEstimator) -> bool:
+        def observe(step: int, model: Callable[[], tuple[Array, Array]]) -> bool:
             def wide_model() -> tuple[Array, Array]:
                 coef, intercept = model()
                 return self.widened(coef), intercept

@@ -163,7 +163,9 @@ class Settings:
         return self.noise_level[0] ** 2 + self.noise_level[1] ** 2
 
 
-PARAMETERS = tuple(field.name for field in fields(Settings))[:-4]
+_FIELDS = tuple(field.name for field in fields(Settings))
+# The fields from `changed` onwards are no parameters of the estimator.
+PARAMETERS = _FIELDS[: _FIELDS.index("changed")]
 # What the caller's defaults are, where the checks replace them.
 _DEFAULTS = vars(Settings()) | {
     "validation_fraction": None,

@@ -58,7 +58,7 @@ def _fit_group(
     log_sizes: Array,
     alpha: float | None,
 ) -> Estimate:
-    """Decomposed targets that share a prior, given their `rough` fit by ridge."""
+    """Fit targets that share a prior, given their `rough` fit by ridge."""
     sums, n, n2 = equations.sums, equations.n, len(log_sizes)
     plain = white = equations.plain.of_targets(targets)
     if whitens := sums.total.shape[1] > 1:

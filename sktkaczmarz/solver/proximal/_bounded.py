@@ -183,6 +183,7 @@ def bounded_answer(
         n_nudged = 2 if shape[1] == 1 else 1  # Four columns cost no more than three.
         twins = Twins(stepped, start, settings.probe_seed, n_nudged, holds_out)
         low, high = map(twins.tile, bounds)
+        # From products, the largest eigenvalue may be underestimated.
         largest = 1.05 * plan.modes.spectrum.eigenvalues.max()
         step = divide(1.0, largest * units**2, units > 0)[:, None, None]
         clip = partial(np.clip, a_min=low, a_max=high)

@@ -91,9 +91,9 @@ class Denoiser:
             x = np.empty_like(z)
             _subtract_divergence(z, cut, dual, self._strides, *self._bounds, x)
             for _ in range(n_steps if cut else 0):
-                _ascend(
-                    x, 1 / (2.2 * len(dual) * cut), dual, self._strides, self._sizes
-                )
+                # The steps converge below 1 / (2 * axes * cut). This keeps 10% clear.
+                rate = 1 / (2.2 * len(dual) * cut)
+                _ascend(x, rate, dual, self._strides, self._sizes)
                 _subtract_divergence(z, cut, dual, self._strides, *self._bounds, x)
             coef[:, column] = x.reshape(-1, 1, 1)
 

@@ -79,4 +79,5 @@ def step_length(system: System, scale: Array | float = 1.0) -> float:
         if beside[-1] <= 1e-8 * max(diagonal):
             break
         before, v = v, w / beside[-1]
+    # Lanczos's estimate is never above the largest eigenvalue, so leave a margin.
     return 0.95 / (scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1] or 1)

@@ -57,9 +57,8 @@ def prefers_factor(
     sweep = _PER_DENSE_ENTRY * n_rows * n2
     if isinstance(A, SparseTensor):
         sweep = _PER_NON_ZERO * A.matrix.nnz
-        if (
-            is_iterated
-        ):  # Proximal steps go on to multiply by the factor, which is dense.
+        # Proximal steps go on to multiply by the factor, which is dense.
+        if is_iterated:
             factor += _SWEEPS * _PER_DENSE_ENTRY * rank * n2
     sweep = (sweep + _PER_VECTOR_ENTRY * (n_rows + n2)) * (n4 + 3) / 4
     return factor <= _SWEEPS * (sweep + _PER_SWEEP)
