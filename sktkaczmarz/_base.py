@@ -122,6 +122,22 @@ class TensorRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
             self._y_layout = layout
         return A, B
 
+    def _sample_notes(self, n1: int, sample_weight: ArrayLike | None) -> list[str]:
+        """Return warnings about parameters that do not suit the samples of a fit."""
+        notes = []
+        if sample_weight is None and self.weighting != "auto":
+            notes.append(
+                "weighting has no effect: fit was given no sample_weight. Pass "
+                "weights, or leave weighting at 'auto'."
+            )
+        if self.fit_intercept and n1 == 1:
+            notes.append(
+                "X has a single sample, so the intercept fits y exactly and coef_ is "
+                "zero. If X is one continuous recording, use ConvolutionRegressor. "
+                "Otherwise set fit_intercept=False."
+            )
+        return notes
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True

@@ -383,19 +383,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
                 "and give max_iter, or call partial_fit.",
                 stacklevel=4,
             )
-        if sample_weight is None and settings.weighting != "auto":
-            warnings.warn(
-                "weighting has no effect: fit was given no sample_weight. Pass "
-                "weights, or leave weighting at 'auto'.",
-                stacklevel=4,
-            )
-        if centre and len(A) == 1:
-            warnings.warn(
-                "X has a single sample, so the intercept fits y exactly and coef_ is "
-                "zero. If X is one continuous recording, use ConvolutionRegressor. "
-                "Otherwise set fit_intercept=False.",
-                stacklevel=4,
-            )
+        for note in self._sample_notes(len(A), sample_weight):
+            warnings.warn(note, stacklevel=4)
         return self
 
     @all_or_nothing

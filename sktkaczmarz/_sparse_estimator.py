@@ -1,7 +1,7 @@
 """The estimator for coefficients that are mostly zero."""
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
@@ -13,12 +13,15 @@ from .solver import OperatorTensor, Settings, Tensor, check_settings, fit_system
 
 # Without max_iter, row steps draw each sample this many times on average.
 _SWEEPS = 100
+# The parameters that were added after format 4, with their defaults.
+_ADDED = {"positive": False, "weighting": "auto"}
 _SHARED = (
     "omega",
     "lambda_scale",
     "lambda_floor",
     "noise_level",
     "max_iter",
+    "weighting",
     "selection",
     "history_step",
     "coef_true",
@@ -51,6 +54,9 @@ class SparseKaczmarzRegressor(TensorRegressor):
         The unit that is kept or set to zero. "entries" treats each entry of `coef_` on
         its own. "channels" treats each channel as a whole, with all its targets and
         slices.
+    positive : bool, default=False
+        Whether to require every entry of `coef_` to be at least zero. This does not
+        apply to the intercept.
     threshold : float, default=1.0
         The amount by which row steps shrink each entry of Z towards zero, or the norm
         of each channel. It has the units of the coefficients, and should be about as
@@ -70,6 +76,11 @@ class SparseKaczmarzRegressor(TensorRegressor):
     max_iter : int, optional
         The number of row steps to take. If it is not given, there are 100 for each
         sample.
+    weighting : {"auto", "frequency", "precision"}, default="auto"
+        The meaning of the sample weights, which the fit needs in order to estimate the
+        noise. With "frequency" they are repeat counts, and with "precision" they are
+        inverse variances, as in :class:`TensorKaczmarzRegressor`. "auto" means
+        "frequency" if all weights are whole numbers, and "precision" otherwise.
     selection : {"norm", "uniform", "shuffle", "cyclic"} or array-like, default="norm"
         The order in which row steps visit the samples. "norm" draws them at random in
         proportion to their squared norm, and "uniform" with equal chances. "shuffle"
@@ -108,7 +119,7 @@ class SparseKaczmarzRegressor(TensorRegressor):
     stop_reason_ : str
         Why the fit ended. After row steps it is "max_iter". After the path it is "gcv",
         for generalised cross-validation, or "tol" if the system was solved to six
-        digits.
+        digits. It is "max_iter", with a warning, if a stage could not be solved.
     history_ : DataFrame
         The errors during the fit, indexed by ``iteration``. The columns are Frobenius
         norms: ``residual``, and ``true_error`` if `coef_true` is given. The last row
@@ -152,12 +163,14 @@ class SparseKaczmarzRegressor(TensorRegressor):
         *,
         solver: str = "path",
         sparsity: str = "entries",
+        positive: bool = False,
         threshold: float = 1.0,
         omega: float = 1.0,
         lambda_scale: float | str = "auto",
         lambda_floor: ArrayLike = 0.0,
         noise_level: tuple[float, float] | None = None,
         max_iter: int | None = None,
+        weighting: str = "auto",
         selection: str | ArrayLike = "norm",
         fit_intercept: bool = True,
         n_slices: int | None = None,
@@ -168,12 +181,14 @@ class SparseKaczmarzRegressor(TensorRegressor):
     ) -> None:
         self.solver = solver
         self.sparsity = sparsity
+        self.positive = positive
         self.threshold = threshold
         self.omega = omega
         self.lambda_scale = lambda_scale
         self.lambda_floor = lambda_floor
         self.noise_level = noise_level
         self.max_iter = max_iter
+        self.weighting = weighting
         self.selection = selection
         self.fit_intercept = fit_intercept
         self.n_slices = n_slices
@@ -195,9 +210,8 @@ class SparseKaczmarzRegressor(TensorRegressor):
         y : array-like of shape (n1, n4, n3), (n1, n4 * n3) or (n1,)
             The outputs, whose axes are the samples, the targets and the slices.
         sample_weight : array-like of shape (n1,), optional
-            The weights that multiply each sample's squared residual. To estimate the
-            noise, the fit reads whole numbers as repeat counts, and other weights as
-            inverse variances. Where a weight is zero, y may be NaN.
+            The weights that multiply each sample's squared residual. `weighting` says
+            how they affect the stop. Where a weight is zero, y may be NaN.
 
         Returns
         -------
@@ -223,8 +237,12 @@ class SparseKaczmarzRegressor(TensorRegressor):
                 f"take any of them above threshold={self.threshold:g}. Lower threshold "
                 "or lambda_scale, raise max_iter, or use solver='path'."
             )
+        fit.notes += self._sample_notes(len(A), sample_weight)
         fit.warn(stacklevel=3)
         return self
+
+    def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return _ADDED | super()._upgraded(state, version)
 
     def _check_parameters(self, A: Tensor) -> Settings:
         takes_rows = check_word(self.solver, "solver", ("path", "kaczmarz")) != "path"
@@ -239,7 +257,10 @@ class SparseKaczmarzRegressor(TensorRegressor):
             "by SparseKaczmarzRegressor. Pass a dense or a sparse matrix.",
         )
         settings = check_settings(**{name: getattr(self, name) for name in _SHARED})
-        settings = replace(settings, sparsity=sparsity, average=False)
+        positive = check_flag(self.positive, "positive")
+        settings = replace(
+            settings, sparsity=sparsity, positive=positive, average=False
+        )
         if takes_rows:
             n_steps = settings.max_iter or _SWEEPS * len(A)
             return replace(

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from ._inputs import upgrade_layout
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _VERSION_KEY = "_format_version"
 
 

@@ -121,3 +121,24 @@ def fine_scan(n, n_angles, noise):
     b = matrix(2) @ fine.ravel()
     b += noise * np.sqrt(np.mean(b**2)) * np.random.default_rng(0).normal(size=len(b))
     return matrix(1), b, fine.reshape(n, 2, n, 2).mean(axis=(1, 3))
+
+
+AWKWARD = ["factor", "offset", "powers", "smooth", "heavy"]
+
+
+def awkward(kind, shape, rng):
+    """Return X and weights in which a few directions or one row dwarf the rest."""
+    X, weights = rng.normal(size=shape), np.ones(shape[0])
+    if kind == "factor":
+        X += 10 * rng.normal(size=(shape[0], 1, *shape[2:]))
+    if kind == "offset":
+        X += 30
+    if kind == "powers":
+        powers = 1 + np.arange(shape[1]) % 3
+        bases = rng.uniform(1, 3, shape).take(np.arange(shape[1]) // 3, axis=1)
+        X = (bases.swapaxes(1, -1) ** powers).swapaxes(1, -1)
+    if kind == "smooth":
+        X = X.cumsum(axis=1)
+    if kind == "heavy":
+        weights[0] = 1e6 + 0.5
+    return X, weights

@@ -38,7 +38,7 @@ def sparse_system(n1, n2, n3=1, n4=1, k=3, noise=0.1, channels=False, seed=0):
     return X, oracle.product(X, coef) + noise * rng.normal(size=(n1, n4, n3)), coef
 
 
-def by_hand(X, y, rows, threshold, sparsity, omega, lam):
+def by_hand(X, y, rows, threshold, sparsity, positive, omega, lam):
     """The regularised Kaczmarz method, from its definition."""
     z = coef = np.zeros((X.shape[1], *y.shape[1:]))
     for i in rows:
@@ -46,10 +46,11 @@ def by_hand(X, y, rows, threshold, sparsity, omega, lam):
         residual = np.fft.fft(y[i] - oracle.product(X[i : i + 1], coef)[0])
         gain = omega / (np.sum(np.abs(a) ** 2, axis=0) + lam)
         z = z + np.fft.ifft(gain * a.conj()[:, None] * residual).real
-        size = np.abs(z)
+        kept = z.clip(0) if positive else z
+        size = np.abs(kept)
         if sparsity == "channels":
-            size = np.linalg.norm(z, axis=(1, 2), keepdims=True)
-        coef = z * np.maximum(1 - threshold / (size + 1e-300), 0)
+            size = np.linalg.norm(kept, axis=(1, 2), keepdims=True)
+        coef = kept * np.maximum(1 - threshold / (size + 1e-300), 0)
     return coef
 
 
@@ -58,11 +59,14 @@ def by_hand(X, y, rows, threshold, sparsity, omega, lam):
     st.sampled_from(["entries", "channels"]),
     st.sampled_from([np.asarray, sp.csr_array]),
     st.sampled_from([1, 1, 1, 2, 3]),
-    st.sampled_from([0.02, 0.3]),
+    st.sampled_from([0, 0.02, 0.3]),
+    st.booleans(),
     st.booleans(),
     st.integers(0, 999),
 )
-def test_row_steps_are_the_definition(sparsity, form, n3, threshold, centre, seed):
+def test_row_steps_are_the_definition(
+    sparsity, form, n3, threshold, centre, positive, seed
+):
     rng = np.random.default_rng(seed)
     X, y, truth = sparse_system(15, 40, n3, 2, seed=seed)
     X = np.abs(X) * (rng.random(X.shape) < np.geomspace(0.02, 0.9, 40)[:, None])
@@ -70,6 +74,7 @@ def test_row_steps_are_the_definition(sparsity, form, n3, threshold, centre, see
     model = SparseKaczmarzRegressor(
         solver="kaczmarz",
         sparsity=sparsity,
+        positive=positive,
         threshold=threshold,
         omega=1.2,
         lambda_scale=0,
@@ -83,7 +88,8 @@ def test_row_steps_are_the_definition(sparsity, form, n3, threshold, centre, see
     if centre:
         X, y = X - X.mean(axis=0), y - y.mean(axis=0)
     early, last = (
-        by_hand(X, y, rows[:n], threshold, sparsity, 1.2, 0.5) for n in (37, 90)
+        by_hand(X, y, rows[:n], threshold, sparsity, positive, 1.2, 0.5)
+        for n in (37, 90)
     )
     assert_allclose(model.coef_, last, atol=1e-10)
     assert_array_equal(model.coef_ == 0, last == 0)
@@ -255,6 +261,8 @@ def test_a_threshold_that_is_never_reached_is_pointed_out():
     [
         ({"solver": "spectral"}, np.asarray, "solver must be"),
         ({"sparsity": "rows"}, np.asarray, "sparsity must be"),
+        ({"positive": "yes"}, np.asarray, "positive must be"),
+        ({"weighting": "counts"}, np.asarray, "weighting must be"),
         ({"threshold": -1}, np.asarray, "threshold must be"),
         ({}, da.from_array, "Dask"),
         ({}, lambda X: 1j * X, "Complex"),
@@ -270,12 +278,40 @@ def test_a_refusal_names_its_cause_and_keeps_the_last_fit(options, form, message
     assert_array_equal(model.predict(X), before)
 
 
-def test_pickles_are_versioned_and_stored_ones_open():
-    stored = pickle.loads((Path(__file__).parent / "data/sparse_4.pickle").read_bytes())
+def test_whole_weights_are_counts_unless_weighting_says_otherwise():
+    X, y, _ = sparse_system(60, 40, k=1, noise=1)
+    weights = np.random.default_rng(0).integers(500, 1500, 60)
+    with pytest.warns(UserWarning, match="weighting='precision'"):
+        guessed = SparseKaczmarzRegressor().fit(X, y, weights).coef_
+    counted, relative = (
+        SparseKaczmarzRegressor(weighting=name).fit(X, y, weights).coef_
+        for name in ("frequency", "precision")
+    )
+    assert_allclose(guessed, counted)
+    assert_allclose(relative, SparseKaczmarzRegressor().fit(X, y, weights / 7e3).coef_)
+    assert np.count_nonzero(relative) < 10 < np.count_nonzero(counted)
+
+
+@pytest.mark.filterwarnings("ignore:All coefficients are zero")
+@pytest.mark.parametrize("solver", ["path", "kaczmarz"])
+def test_a_single_sample_and_idle_weighting_are_pointed_out(solver):
+    with pytest.warns(UserWarning, match="single sample"):
+        SparseKaczmarzRegressor(solver=solver).fit([[1.0, 2.0, 3.0]], [4.0])
+    model = SparseKaczmarzRegressor(solver=solver, weighting="precision")
+    with pytest.warns(UserWarning, match="weighting has no effect"):
+        model.fit(*sparse_system(30, 10)[:2])
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_pickles_are_versioned_and_stored_ones_open(version):
+    path = Path(__file__).parent / f"data/sparse_{version}.pickle"
+    stored = pickle.loads(path.read_bytes())
     for model, expected in stored["fits"]:
         assert model.__getstate__()["_format_version"] == FORMAT_VERSION
         assert_allclose(model.predict(stored["X"]), expected, rtol=1e-12)
         assert model.history_.index[-1] == model.n_iter_
+        added = model.get_params()["positive"], model.get_params()["weighting"]
+        assert added == ((False, "auto") if version == 4 else (True, "precision"))
 
 
 def _expected_failures(model):

@@ -72,3 +72,15 @@ def discrepancy_warning(reached: float, expected: float) -> str | None:
         f"noise_level implies. The smallest residual was {reached:.3g}. Raise "
         "noise_level, or use stopping='auto'."
     )
+
+
+def repeats_note(system: System) -> str:
+    """Return the warning for whole weights whose other reading gives another fit."""
+    return (
+        "sample_weight holds whole numbers, which are read as repeat counts. The "
+        f"{system.tally.rows:,} rows therefore stand for many more samples, and the "
+        "coefficients are shrunk clearly less than they would be otherwise. If the "
+        "rows really occurred that often, set weighting='frequency'. If each row is "
+        "one measurement, such as an average or a photon count, set "
+        "weighting='precision' or pass sample_weight / sample_weight.max()."
+    )

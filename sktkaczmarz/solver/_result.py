@@ -82,6 +82,8 @@ def as_model(
         coef = transform.from_matrices(x)
         if settings.sparsity:  # The transform has left round-off in place of zeros.
             coef[np.abs(coef) < 1e-14 * np.linalg.norm(coef, axis=2, keepdims=True)] = 0
+        if settings.positive:
+            coef = coef.clip(0)
         coef = coef.astype(dtype or coef.dtype, copy=False)
         if bounds := check_bounds(settings, coef.shape[:2], transform):
             clip_in_place(coef, *bounds)

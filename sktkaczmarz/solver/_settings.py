@@ -89,6 +89,7 @@ class Settings:
     # Those of the sparse estimator, whose path takes the place of the spectral solver.
     sparsity: str | None = None
     threshold: float = 0.0
+    positive: bool = False
 
     @property
     def probe_seed(self) -> int:

@@ -155,7 +155,7 @@ def make_steps(
     omega, before = settings.omega, settings.progress or {}
     sequence = RowSequence(system, settings.selection, rng, before.get("rows"))
     bounds = check_bounds(settings, (system.n2, system.n4), system.planes.transform)
-    if settings.threshold:
+    if settings.threshold or settings.positive:
         sparse = SparseThresholdSteps if system.planes.is_plain else ThresholdSteps
         return sparse(settings, system, x, sequence, omega, lam)
     options: dict[str, Any] = {"bounds": bounds}

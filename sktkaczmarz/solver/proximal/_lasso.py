@@ -4,23 +4,19 @@ At each stage, a coefficient that was large at the last one is penalised less, s
 it loses its bias (Candès, Wakin and Boyd, 2008). Channels and targets have length one.
 """
 
-from collections.abc import Iterator
-from functools import partial
-from itertools import islice
-
 import numpy as np
 
-from ..._common import Array, divide, energy
-from .._goals import solved_squares
+from ..._common import Array, divide
+from .._goals import repeats_note, solved_squares
 from .._progress import Log
 from .._settings import Settings
 from ..spectral import Answer
-from ..systems import System, channel_norms, free_rows, squares_by_target
-from ._loop import descend, gradient_of, step_length
-from ._twins import Minima
+from ..systems import System, free_rows, squares_by_target, with_weighting
+from ._active_set import Lasso, lengths
+from ._working_set import LEAST_PULL
 
-# Each stage has this share of the last one's penalty, down to 1e-7 of the first.
-_FALL, _N_STAGES = 0.8, 72
+# Each stage has this share of the last one's penalty.
+_FALL = 0.8
 # A coefficient of this many times the penalty is penalised by half.
 _LARGE = 4.0
 # Scaling to length one blows up a channel that few rows use, such as a rare category.
@@ -29,35 +25,108 @@ _RARE = 0.25
 # Choosing a group of m coefficients costs m + _CHOICE * √m degrees of freedom. The path
 # ends once they leave less than the share _SPARE of the rows.
 _CHOICE, _SPARE = 0.6, 0.1
-# It also ends after this many stages in a row that choose more than the best one did.
-_PATIENCE = 8
-# A stage ends once a step moves the fit by this share of the residual.
-_TOLERANCE, _MOST_STEPS = 1e-3, 200
+# The score may rise for a long time, if many coefficients only help together. So the
+# path goes on until the root of the number of groups exceeds the best stage's by this.
+_LOOK_AHEAD = 8
+# Large coefficients that cancel on the fitted rows may not cancel on new ones. So the
+# score grows with a power of their size, which is this times the share of rows used up.
+_CANCELLING = 0.25
+_UNSOLVED = (
+    "A stage of the lasso path could not be solved, because its channels are almost "
+    "linearly dependent. The result is the best of the stages before it. Remove or "
+    "combine the channels that nearly repeat others."
+)
 
 
-def _magnitudes(coef: Array, sparsity: str | None) -> Array:
-    if sparsity == "entries":
-        return np.abs(coef)
-    return np.sqrt(np.einsum("ijk,ijk->i", coef, coef))[:, None, None]
+class _BestStages:
+    """Each problem's stage with the least generalised cross-validation score.
+
+    The rows are worth `n_rows` samples.
+    """
+
+    def __init__(self, lasso: Lasso, n_rows: float) -> None:
+        self._lasso = lasso
+        self._n = max(n_rows * lasso.coef[0].size / lasso.system.n2, 0.5)
+        self.coef: Array = np.zeros_like(lasso.coef)
+        self._chosen = np.zeros(len(lasso.coef))
+        self.squares = lasso.by_problem(lasso.squares)
+        self._scores = self.squares / self._n**2
+
+    def _spare(self, chosen: Array) -> Array:
+        """Return the degrees of freedom that this many groups leave to the noise."""
+        # Keeping every group involves no selection, so it costs nothing extra.
+        choices = np.minimum(chosen, self._lasso.n_groups - chosen)
+        size = self.coef.shape[2]
+        return np.maximum(self._n - chosen * size - _CHOICE * size**0.5 * choices, 0.05)
+
+    def add(self, is_open: Array) -> Array:
+        """Score the latest stage of the open problems, and tell which should go on."""
+        lasso, (_, _, size) = self._lasso, self.coef.shape
+        chosen = lasso.coef.any(axis=2).sum(axis=1)
+        spare, squares = self._spare(chosen), lasso.by_problem(lasso.squares)
+        is_open = is_open & (spare > _SPARE * self._n)
+        power = _CANCELLING * np.minimum(chosen * size / self._n, 1)
+        factor = (1 + np.einsum("ijk,ijk->i", lasso.coef, lasso.coef)) ** power
+        scores = factor * squares / spare**2
+        for j in (is_open & (scores <= self._scores)).nonzero()[0]:
+            self.coef[j], self._chosen[j] = lasso.coef[j], chosen[j]
+            self._scores[j], self.squares[j] = scores[j], squares[j]
+        # No later stage can have a smaller residual than least squares.
+        lowest = factor * lasso.least_squares() / spare**2
+        is_near = np.sqrt(chosen) <= np.sqrt(self._chosen) + _LOOK_AHEAD
+        return is_open & is_near & (lowest < (1 - 1e-12) * self._scores)
+
+    def noise_in_fit(self) -> Array:
+        """Return each problem's squared error in the fitted values, due to noise."""
+        used = np.maximum(self._chosen, 1) * self.coef.shape[2]
+        return used * self.squares / self._spare(self._chosen)
 
 
-def soft_threshold(coef: Array, cut: Array | float, sparsity: str | None) -> Array:
-    """Shorten each entry, or each channel as one vector, by `cut` or else to zero."""
-    if sparsity == "entries":
-        return coef - np.minimum(np.maximum(coef, -cut), cut)
-    norms = _magnitudes(coef, sparsity)
-    return coef * divide(norms - cut, norms, norms > cut)
+def _prices(lasso: Lasso) -> Array:
+    """Return the share of the penalty that each group bears while it is zero."""
+    filled, n_groups = lasso.system.tally.filled, lasso.coef.shape[1]
+    rarity = filled.max() / np.where(filled > 0, filled, 1) + 1e-300
+    return (rarity**_RARE).repeat(n_groups // len(filled))[:, None]
 
 
-def _converged(
-    steps: Iterator[tuple[Array, Array]], rest: float
-) -> tuple[Array, Array]:
-    before = next(steps)[1]
-    for coef, missed in islice(steps, _MOST_STEPS):  # noqa: B007
-        move, before, size = missed - before, missed, np.vdot(missed, missed).real
-        if np.vdot(move, move).real <= _TOLERANCE**2 * (size + rest):
-            break
-    return coef, missed
+def _readings_of_weights(lasso: Lasso, weighting: str) -> list[_BestStages]:
+    """Return the choice of stages, and a second if weights could be precisions."""
+    counted = free_rows(lasso.system)
+    relative = free_rows(with_weighting(lasso.system, "precision"))
+    is_ambiguous = weighting == "auto" and relative < counted
+    return [_BestStages(lasso, n) for n in (counted, relative)[: 1 + is_ambiguous]]
+
+
+def _follow_path(
+    lasso: Lasso,
+    readings: list[_BestStages],
+    squares: Array,
+    goal: Array,
+    positive: bool,
+    log: Log,
+) -> bool:
+    """Take stages for as long as a better one may follow. Tell whether all were solved.
+
+    `squares` holds the targets' squared norms, and `goal` the share of each at which it
+    counts as solved.
+    """
+    prices, round_off = _prices(lasso), lasso.system.round_off
+    pulls = lengths(lasso.pull.clip(0) if positive else lasso.pull)
+    penalty, solved = (pulls / prices).max(axis=(1, 2)), lasso.by_problem(goal)
+    is_open, has_failed = penalty > 0, False
+    while True:
+        log.step(float(np.sqrt(lasso.squares @ squares)), lasso.as_x(lasso.coef))
+        penalty, left = _FALL * penalty, lasso.by_problem(lasso.squares)
+        is_open &= penalty > np.maximum(LEAST_PULL * np.sqrt(left), round_off)
+        is_open &= left > solved
+        if not is_open.any():
+            return not has_failed
+        large = _LARGE * penalty[:, None, None]
+        relief = 1 + divide(lengths(lasso.coef), large, large > 0)
+        is_unsolved = lasso.solve(penalty, prices / relief, is_open)
+        has_failed |= bool(is_unsolved.any())
+        verdicts = [reading.add(is_open & ~is_unsolved) for reading in readings]
+        is_open = verdicts[0]
 
 
 def sparse_answer(system: System, settings: Settings, log: Log) -> Answer:
@@ -65,55 +134,19 @@ def sparse_answer(system: System, settings: Settings, log: Log) -> Answer:
 
     Each target has a stage of its own, unless whole channels are kept or dropped.
     """
-    transform, sparsity = system.transform, settings.sparsity
     squares = squares_by_target(system)
-    goal, sizes = solved_squares(squares, system, settings.tol), np.sqrt(squares)
-    to_unit = divide(1.0, sizes, squares > goal)
-    norms = channel_norms(system, settings.probe_seed)[:, None, None]
-    scale = divide(1.0, norms, norms > 0)
-    gradient = gradient_of(system, system.targets * to_unit)
-    # The squared residual that a factor holds apart, since no coefficients change it.
-    rest = system.squares_of(0 * system.targets) * to_unit**2
-    step = step_length(system, scale)
-
-    coef = np.zeros((system.n2, len(sizes), transform.n3))
-    filled = system.tally.filled[:, None, None]
-    price = (filled.max() / np.where(filled > 0, filled, 1) + 1e-300) ** _RARE
-    pulls = _magnitudes(scale / price * gradient(coef)[0], sparsity)
-    penalty, group = pulls.max(axis=(0, 2))[:, None], coef.size // pulls.size
-    n = free_rows(system) * transform.n3 * len(sizes) // len(penalty)
-    n_groups = np.count_nonzero(norms) * pulls.shape[2]
-    missed, minima = system.targets * to_unit, Minima(coef)
-    scores = np.full((2, len(sizes)), np.inf)
-    at_best = stale = np.zeros(len(sizes))
-    for stage in range(_N_STAGES):
-        left = transform.parseval @ (energy(missed, axis=1) + rest)
-        x = transform.to_matrices(coef) * sizes
-        log.step(float(np.sqrt(left @ squares + squares @ (to_unit == 0))), x)
-        magnitudes = _magnitudes(coef * norms, sparsity)
-        chosen = np.count_nonzero(magnitudes, axis=(0, 2))
-        choices = np.minimum(chosen, n_groups - chosen)  # To take all is no choice.
-        spare = n - chosen * group - _CHOICE * np.sqrt(group) * choices
-        is_full = spare <= _SPARE * n
-        total = left.reshape(len(spare), -1).sum(axis=1)
-        scores[0] = np.where(
-            is_full & (stage > 0), np.inf, total / spare.clip(0.5) ** 2
-        )
-        minima.add(stage, scores, coef)
-        is_solved = left * squares <= goal
-        at_best = np.where(minima.steps == stage, chosen, at_best)
-        stale = np.where(chosen > at_best, stale + 1, 0)
-        if np.all(is_solved | is_full | (stale >= _PATIENCE)):
-            break
-        penalty = np.where(is_full[:, None], penalty, _FALL * penalty)
-        relief = 1 + divide(magnitudes, _LARGE * penalty, penalty > 0)
-        shrink = partial(
-            soft_threshold,
-            cut=step * scale * price * penalty / relief,
-            sparsity=sparsity,
-        )
-        steps = descend(gradient, shrink, step * scale**2, coef)
-        coef, missed = _converged(steps, rest.sum())
-    x = transform.to_matrices(minima.coef()) * sizes
-    is_solved = squares_by_target(system, x) <= goal
-    return Answer(x, "tol" if is_solved.all() else "gcv", [])
+    goal = solved_squares(squares, system, settings.tol)
+    lasso = Lasso(system, settings, np.sqrt(squares) * (squares > goal))
+    best, *others = readings = _readings_of_weights(lasso, settings.weighting)
+    shares = divide(goal, squares, squares > goal)
+    is_solved = _follow_path(lasso, readings, squares, shares, settings.positive, log)
+    x = lasso.as_x(best.coef)
+    notes = tuple(
+        repeats_note(system)
+        for other in others
+        if np.any(other.squares - best.squares > other.noise_in_fit())
+    )
+    if not is_solved:
+        return Answer(x, "max_iter", [_UNSOLVED], notes=notes)
+    reason = "tol" if np.all(squares_by_target(system, x) <= goal) else "gcv"
+    return Answer(x, reason, [], notes=notes)

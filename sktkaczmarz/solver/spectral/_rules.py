@@ -10,6 +10,7 @@ from .._goals import (
     DISCREPANCY_SLACK,
     discrepancy_warning,
     noise_residual,
+    repeats_note,
     tolerance_warning,
 )
 from ..systems import System, free_rows, free_weight, with_weighting
@@ -97,11 +98,4 @@ def weights_notes(plan: Plan) -> list[str]:
     lost = np.abs(plan.squares(stops) - plan.squares(plan.stops))
     if not np.any(is_apart & (lost > parseval @ (inflation * other.noise()))):
         return []
-    return [
-        "sample_weight holds whole numbers, which are read as repeat counts. The "
-        f"{system.tally.rows:,} rows therefore stand for many more samples, and the "
-        "coefficients are shrunk clearly less than they would be otherwise. If the "
-        "rows really occurred that often, set weighting='frequency'. If each row is "
-        "one measurement, such as an average or a photon count, set "
-        "weighting='precision' or pass sample_weight / sample_weight.max()."
-    ]
+    return [repeats_note(system)]

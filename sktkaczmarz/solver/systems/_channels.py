@@ -62,7 +62,7 @@ def _probed_norms(system: Products, n_probes: int, seed: int) -> Array:
     rng = generator(seed, "units")
     for part in row_blocks(n_probes, 1, _UNIT_PROBES):
         probes = system.zeros(width := part.stop - part.start, n_rows)
-        if n_probes == n_rows > _UNIT_PROBES:
+        if n_probes == n_rows:
             probes += np.eye(n_rows, width, -part.start)
         else:
             probes += rng.standard_normal(probes.shape[1:]) / np.sqrt(n_probes)

@@ -63,6 +63,10 @@ class Factor(NamedTuple):
         """Return the system whose targets are what x leaves of B."""
         return self._replace(Z=self.Z - self.R @ x)
 
+    def with_channels(self, kept: Array) -> "Factor":
+        """Return the system of these channels alone, for products only."""
+        return self._replace(R=self.R.take(kept, axis=2))
+
     def squared_residual(self, x: Array) -> Array:
         """Return the squared residuals (frequencies, targets), for x."""
         return self.squares_of(self.R @ x - self.Z)

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._common import Array, Transform, energy, is_file_backed
-from ..data import ChunkedRows, Means, OperatorTensor, Samples, channel_squares
+from ..data import (
+    ChunkedRows,
+    Means,
+    OperatorTensor,
+    Samples,
+    SparseTensor,
+    Tensor,
+    channel_squares,
+)
 from ._sweeps import Sums, Sweep, Terms, sweep_of
 from ._tally import Tally, count_rows
 
@@ -29,6 +37,7 @@ class Products(NamedTuple):
     round_off: float
     channels: Array | None  # Their squared norms, which an operator does not reveal.
     spare_bytes: int
+    samples: Samples | None  # The rows, unless they are on Dask.
 
     @property
     def total_weight(self) -> float:
@@ -88,6 +97,41 @@ class Products(NamedTuple):
         """Return the system whose targets are what x leaves of B."""
         return self._replace(targets=-self.gradient(x)[1])
 
+    def with_channels(self, kept: Array) -> "Products":
+        """Return the system of these channels alone, for products only."""
+        rows = self.samples
+        if rows is None or not _can_copy(rows.A, len(kept), self.spare_bytes):
+            sweep: Sweep = partial(_sweep_padded, self.raw_sweep, self.n2, kept)
+        else:
+            A = _copy_channels(rows.A, kept)
+            sweep = sweep_of(
+                Samples(A, rows.B, rows.planes, rows.threads, rows.weights)
+            )
+        return self._replace(
+            raw_sweep=sweep, mean_row=self.mean_row[..., kept], samples=None
+        )
+
+
+def _can_copy(A: Tensor, n_channels: int, spare_bytes: int) -> bool:
+    is_small = A.nbytes * n_channels <= spare_bytes * A.shape[1]
+    return is_small and not isinstance(A, OperatorTensor)
+
+
+def _copy_channels(A: Tensor, kept: Array) -> Tensor:
+    if not isinstance(A, SparseTensor):
+        return np.take(A, kept, axis=1)
+    n3 = A.shape[2]
+    return SparseTensor(A.matrix[:, (n3 * kept[:, None] + np.arange(n3)).ravel()], n3)
+
+
+def _sweep_padded(
+    sweep: Sweep, n2: int, kept: Array, V: Array, U: Array, terms: Terms
+) -> Sums:
+    padded = np.zeros((len(V), n2, V.shape[2]), V.dtype)
+    padded[:, kept] = V
+    W, sums, squares = sweep(padded, U, terms)
+    return W[:, kept], sums, squares
+
 
 def _like(matrices: Array, transform: Transform) -> Array:
     return np.ascontiguousarray(transform.real_if_all(matrices))
@@ -126,6 +170,7 @@ def _assemble(
         round_off=rows.round_off,
         channels=channels,
         spare_bytes=max(spare_bytes, _SPARE_BYTES),
+        samples=rows if isinstance(rows, Samples) else None,
     )
 
 

@@ -1,7 +1,8 @@
 """The regularised Kaczmarz method (Schöpfer and Lorenz, 2019), for tensors.
 
 The steps of SD-TRK move a hidden iterate Z of the coefficients' shape, from zero. Each
-residual comes from the coefficients, which are Z soft-thresholded.
+residual comes from the coefficients, which are Z soft-thresholded. With `positive`, the
+negative entries of Z count as zero.
 """
 
 from typing import Any
@@ -18,6 +19,14 @@ from ._tiles import Record
 from ._variants import NumpySteps
 
 
+def _soft_threshold(z: Array, settings: Settings) -> Array:
+    """Shorten each entry, or each whole channel, by the threshold or to zero."""
+    groups = z.reshape(-1, 1 if settings.sparsity == "entries" else z[0].size)
+    return soft_threshold(groups, settings.threshold, settings.positive).reshape(
+        z.shape
+    )
+
+
 class ThresholdSteps(NumpySteps):
     """For any number of slices."""
 
@@ -27,20 +36,20 @@ class ThresholdSteps(NumpySteps):
         self._z = self.system.planes.to_coef(self.x)
 
     def moved(self, x: Array, move: Array) -> Array:
-        transform, settings = self.system.planes.transform, self._settings
+        transform = self.system.planes.transform
         self._z += transform.from_matrices(move)
-        x = transform.to_matrices(
-            soft_threshold(self._z, settings.threshold, settings.sparsity)
-        )
+        x = transform.to_matrices(_soft_threshold(self._z, self._settings))
         return transform.real_if_all(x)
 
 
 @inlined
-def _kept(z: Array, j: int, mean: float, shift: Array, threshold: float) -> float:
+def _kept(
+    z: Array, j: int, mean: float, shift: Array, threshold: float, low: float
+) -> float:
     """Return the share of channel j that the threshold leaves."""
     square = 0.0
     for c in range(len(z)):
-        square += (z[c, j] - mean * shift[c]) ** 2
+        square += max(z[c, j] - mean * shift[c], low) ** 2
     return 1 - threshold / np.sqrt(square) if square > threshold**2 else 0.0
 
 
@@ -50,6 +59,7 @@ def _step_group(
     b: Array,
     gain: Array,
     threshold: float,
+    low: float,
     mean: Array,
     radius: float,
     z: Array,
@@ -58,10 +68,10 @@ def _step_group(
 ) -> None:
     """Take the steps for targets z (targets, n2) that share a threshold.
 
-    b (steps, targets) becomes the residuals, and x is copied out after the steps
-    `marks`. Centring moves every channel, so it waits: Z is z - shift * mean. While the
-    shift is within `radius`, only the channels that are `listed` can be above the
-    threshold, and so add to the product of the mean with x.
+    Entries below `low` count as `low`. b (steps, targets) becomes the residuals, and x
+    is copied out after the steps `marks`. Centring moves every channel, so it waits: Z
+    is z - shift * mean. While the shift is within `radius`, only the channels that are
+    `listed` can be above the threshold, and so add to the product of the mean with x.
     """
     starts, indices, values, rows = csr
     n2, shift, still = len(mean), np.zeros(len(z)), np.zeros(len(z))
@@ -76,7 +86,7 @@ def _step_group(
                     z[c, j] -= mean[j] * shift[c]
                 margin = threshold - radius * abs(mean[j])
                 is_listed[j] = mean[j] != 0 and (
-                    margin < 0 or _kept(z, j, 0.0, still, margin) > 0
+                    margin < 0 or _kept(z, j, 0.0, still, margin, low) > 0
                 )
                 if is_listed[j]:
                     listed[n_listed], n_listed = j, n_listed + 1
@@ -86,10 +96,10 @@ def _step_group(
         first, end = starts[rows[s]], starts[rows[s] + 1]
         for q in range(first - n_listed, end):
             j = indices[q] if q >= first else listed[first - 1 - q]
-            share = _kept(z, j, mean[j], shift, threshold)
+            share = _kept(z, j, mean[j], shift, threshold, low)
             share *= values[q] if q >= first else -mean[j]
             for c in range(len(z)):
-                b[s, c] -= share * (z[c, j] - mean[j] * shift[c])
+                b[s, c] -= share * max(z[c, j] - mean[j] * shift[c], low)
         for q in range(first, end):
             j = indices[q]
             for c in range(len(z)):
@@ -98,16 +108,18 @@ def _step_group(
             if (
                 mean[j] != 0
                 and not is_listed[j]
-                and _kept(z, j, 0.0, still, margin) > 0
+                and _kept(z, j, 0.0, still, margin, low) > 0
             ):
                 is_listed[j], listed[n_listed], n_listed = True, j, n_listed + 1
         for c in range(len(z)):
             shift[c] += gain[s] * b[s, c]
         if mark < len(marks) and marks[mark] == s:
             for j in range(n2):
-                share = _kept(z, j, mean[j], shift, threshold)
+                share = _kept(z, j, mean[j], shift, threshold, low)
                 for c in range(len(z)):
-                    snapshots[mark, c, j] = share * (z[c, j] - mean[j] * shift[c])
+                    snapshots[mark, c, j] = share * max(
+                        z[c, j] - mean[j] * shift[c], low
+                    )
             mark += 1
 
 
@@ -129,14 +141,16 @@ class SparseThresholdSteps(SparseSteps):
             sizes = np.sort(np.abs(mean[mean != 0]))
             radius = threshold / (2 * sizes[-min(self.system.span, len(sizes))])
         n4, sparsity = len(self.x), self._settings.sparsity
-        squares = np.empty(n4)
+        squares, low = np.empty(n4), 0.0 if self._settings.positive else -np.inf
         for part in row_blocks(n4, 1, 1 if sparsity == "entries" else n4):
             b, z = B.planes[B.at, 0, part].astype(float, order="C"), self._z[part]
             copies = np.empty((len(record.marks), *z.shape))
             csr = tuple(map(frozen, arrays))
-            _step_group(csr, b, gain, threshold, mean, radius, z, record.marks, copies)
+            _step_group(
+                csr, b, gain, threshold, low, mean, radius, z, record.marks, copies
+            )
             record.snapshots[:, part, 0] = copies
             squares[part] = importance @ b**2
-        coef = soft_threshold(self._z.T[..., None], threshold, sparsity)
+        coef = _soft_threshold(self._z.T[..., None], self._settings)
         self.x[:, 0] = coef[..., 0].T
         return squares
