@@ -15,8 +15,10 @@ from ..solver import (
     OperatorTensor,
     Settings,
     VariationPath,
+    VariationProblem,
+    history_of,
     is_well_past,
-    variation_path,
+    variation_problem,
 )
 
 # The penalty is chosen on a part with sides of this many pixels, or this many kernels.
@@ -133,16 +135,18 @@ def deconvolve(
     planes = np.moveaxis(colours, 2, 0)
     bounds = np.array(min(colours.min(), 0) if clip else -np.inf), np.array(np.inf)
 
-    def path_for(seen: Array) -> AbstractContextManager[VariationPath]:
+    def problem_of(seen: Array) -> AbstractContextManager[VariationProblem]:
         A = OperatorTensor(_camera(psf, seen.shape, thread_count(settings.n_jobs)), 1)
         scene = len(seen), *np.add(seen.shape[1:], psf.shape) - 1
-        return variation_path(A, seen.reshape(-1, 1, 1), None, scene, bounds, settings)
+        B = seen.reshape(-1, 1, 1)
+        return variation_problem(A, B, None, scene, bounds, settings)
 
-    with path_for(part := _typical_part(planes, psf)) as path:
-        alpha = _best_alpha(path, settings.probe_seed, part.shape)
-    with path_for(planes) as path:
-        coef, history = path.follow(alpha, is_exact=False)
+    # A blur passes many low frequencies alike, so levelling would gain nothing.
+    with problem_of(part := _typical_part(planes, psf)) as problem:
+        alpha = _best_alpha(VariationPath(problem), settings.probe_seed, part.shape)
+    with problem_of(planes) as problem:
+        coef, rows = VariationPath(problem).down_to(alpha, problem.denoiser(1))
     (top, left), (height, width) = np.subtract(psf.shape, 1) // 2, planes.shape[1:]
     scene = coef.reshape(len(planes), height + len(psf) - 1, -1)
     planes[...] = scene[:, top : top + height, left : left + width]
-    return history
+    return history_of(rows)

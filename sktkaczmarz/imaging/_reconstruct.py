@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sklearn.exceptions import ConvergenceWarning
 
 from .._common import (
     Array,
@@ -35,7 +36,9 @@ from ..solver import (
     check_settings,
     check_uncrossed,
     clip_in_place,
-    variation_path,
+    cross_validated_image,
+    minimising_image,
+    variation_problem,
 )
 
 
@@ -238,11 +241,14 @@ def reconstruct(
     with positions_as_given(A=A):
         unit = weight_unit(weights.max())  # So that no square overflows.
         system = read_tensors(matrix, values, weights / unit, keep_sparse=True)
-        with variation_path(*system, (n_parts, *shape), limits, settings) as path:
-            if isinstance(alpha, str):
-                coef, history = path.cross_validate(settings.probe_seed)
-            else:
-                coef, history = path.follow(alpha / unit, is_exact=True)
+        with variation_problem(*system, (n_parts, *shape), limits, settings) as problem:
+            coef, history, warning = (
+                cross_validated_image(problem, settings.probe_seed)
+                if isinstance(alpha, str)
+                else minimising_image(problem, alpha / unit)
+            )
+    if warning:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
     history *= [unit, np.sqrt(unit)]
     parts = coef.reshape(n_parts, *shape).astype(np.finfo(dtype).dtype)
     clip_in_place(parts, *limits)

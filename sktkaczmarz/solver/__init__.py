@@ -29,6 +29,14 @@ from .data import (
     predict,
 )
 from .kaczmarz import NumpySteps, step_gain
-from .proximal import VariationPath, is_well_past, variation_path
+from .proximal import (
+    VariationPath,
+    VariationProblem,
+    cross_validated_image,
+    history_of,
+    is_well_past,
+    minimising_image,
+    variation_problem,
+)
 from .spectral import likeliest_penalties
 from .systems import LARGEST_FACTOR

@@ -6,12 +6,22 @@ one length.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 
-from ..._common import Array, Threads, row_blocks
+from ..._common import Array, Threads, divide, energy, row_blocks
 from .._compile import compiled
 from .._settings import Bounds
+
+
+class Optimality(NamedTuple):
+    """How an image x and a dual p stand to the conditions for a minimiser."""
+
+    variation: float  # TV(x)
+    slack: float  # TV(x) - <D x, p>, which is zero for a minimiser.
+    force: Array  # The slope plus alpha * D* p, where no bound blocks it. Also zero.
 
 
 @compiled
@@ -64,6 +74,31 @@ def _ascend(x: Array, rate: float, dual: Array, strides: Array, sizes: Array) ->
                     vector[i] *= scale[i]
 
 
+@compiled
+def _denoise(
+    z: Array,
+    cut: float,
+    dual: Array,
+    strides: Array,
+    sizes: Array,
+    low: Array,
+    high: Array,
+    x: Array,
+    n_steps: int,
+) -> None:
+    """Take steps on the dual, and set x to the image that belongs to it."""
+    _subtract_divergence(z, cut, dual, strides, low, high, x)
+    has_momentum = n_steps > 2
+    now, before = dual.reshape(-1), dual.reshape(-1)[: dual.size * has_momentum].copy()
+    for k in range(n_steps if cut else 0):
+        # Plain steps converge below 1 / (2 * axes * cut), and with momentum at half that.
+        rate = 1 / ((4.0 if has_momentum else 2.2) * len(dual) * cut)
+        _ascend(x, rate, dual, strides, sizes)
+        for i in range(len(before) if k < n_steps - 1 else 0):
+            now[i], before[i] = now[i] + k / (k + 3) * (now[i] - before[i]), now[i]
+        _subtract_divergence(z, cut, dual, strides, low, high, x)
+
+
 class Denoiser:
     """Minimises ½ ‖x - z‖² + cut * TV(x) within bounds, for each column of z.
 
@@ -81,6 +116,7 @@ class Denoiser:
             np.broadcast_to(side, shape).reshape(lines).copy() for side in bounds
         ]
         self._duals = np.zeros((n_columns, len(shape) - 1, *lines))
+        self._shape = shape
 
     def __call__(self, coef: Array, cut: float, n_steps: int) -> Array:
         """Overwrite and return coefficients (pixels, columns, 1)."""
@@ -89,13 +125,36 @@ class Denoiser:
             dual = self._duals[column.start]
             z = np.ascontiguousarray(coef[:, column]).reshape(dual.shape[1:])
             x = np.empty_like(z)
-            _subtract_divergence(z, cut, dual, self._strides, *self._bounds, x)
-            for _ in range(n_steps if cut else 0):
-                # The steps converge below 1 / (2 * axes * cut). This keeps 10% clear.
-                rate = 1 / (2.2 * len(dual) * cut)
-                _ascend(x, rate, dual, self._strides, self._sizes)
-                _subtract_divergence(z, cut, dual, self._strides, *self._bounds, x)
+            _denoise(
+                z, cut, dual, self._strides, self._sizes, *self._bounds, x, n_steps
+            )
             coef[:, column] = x.reshape(-1, 1, 1)
 
         self._threads.each(denoise, row_blocks(len(self._duals), 1, 1))
         return coef
+
+    def optimality(self, coef: Array, slope: Array, alpha: float) -> Optimality:
+        """Compare one image with the latest dual, given the slope of its data term."""
+        x, dual = coef.reshape(self._shape), self._duals[0].reshape(-1, *self._shape)
+        squares, aligned, force = np.zeros(x.shape[1:]), 0.0, slope.reshape(x.shape)
+        for axis, part in enumerate(dual, 1):
+            change = np.diff(x, axis=axis, append=x.take([-1], axis))
+            squares += energy(change, 0)
+            aligned += np.vdot(change, part)
+            force = force - alpha * np.diff(part, axis=axis, prepend=0)
+        low, high = (side.reshape(x.shape) for side in self._bounds)
+        is_blocked = np.where(force > 0, x <= low, x >= high)
+        variation = np.sqrt(squares).sum()
+        return Optimality(variation, variation - aligned, force * ~is_blocked)
+
+
+def dual_change(force: Array) -> float:
+    """Return the root mean square of the least p for which D* p is `force` less its mean.
+
+    The cosine transform diagonalises D* D.
+    """
+    axes = range(1, force.ndim)
+    waves = np.ix_(*(np.arange(n) / n for n in force.shape[1:]))
+    eigenvalues = np.asarray(sum(2 - 2 * np.cos(np.pi * wave) for wave in waves))
+    squares = energy(scipy.fft.dctn(force, axes=axes, norm="ortho"), 0)
+    return math.sqrt(divide(squares, eigenvalues, eigenvalues > 0).mean())

@@ -14,6 +14,7 @@ from ..systems import System
 
 # Gives A* (A x - b) as a tensor, and A x - b as (frequencies, rows, columns).
 Gradient = Callable[[Array], tuple[Array, Array]]
+Steps = Iterator[tuple[Array, Array]]
 
 # Enough to find a largest eigenvalue that stands alone among a billion smaller ones.
 _LANCZOS_STEPS = 12
@@ -24,15 +25,14 @@ def descend(
     shrink: Callable[[Array], Array],
     step: Array | float,
     coef: Array,
-    head_start: int = 0,
-) -> Iterator[tuple[Array, Array]]:
+    most_momentum: float = 1.0,
+) -> Steps:
     """Yield the coefficients and their residuals for ever, beginning with the start.
 
-    `shrink` is the proximal map, and may overwrite its argument. The momentum grows as
-    if `head_start` steps had been taken before.
+    `shrink` is the proximal map, and may overwrite its argument.
     """
     before = None
-    for k in count(head_start):
+    for k in count():
         ahead, missed = gradient(coef)
         yield coef, missed
         ahead *= -step
@@ -43,7 +43,7 @@ def descend(
             if before is None
             else np.subtract(ahead, before, before)
         )
-        point *= max(k - 1, 0) / (k + 2)
+        point *= min(max(k - 1, 0) / (k + 2), most_momentum)
         point += ahead
         coef, before = shrink(point), ahead
 

@@ -22,6 +22,9 @@ _NUDGED_NUMBERS, _MOST_NUDGED = 2000, 15
 # One in _FOLDS runs of rows is held out. They are this long, or shorter if that would
 # make fewer than _LEAST_RUNS.
 _RUN, _FOLDS, _LEAST_RUNS = 24, 10, 40
+# With few rows, which of them are held out is mostly chance. So more twins each hold out
+# another fold, until their targets hold this many numbers.
+_HELD_NUMBERS = 6000
 # Predictions barely see the weakest directions of A. So once the degrees of freedom
 # exceed the share _EARLY of the rows, the held-out error is multiplied by a power of
 # the growth in the noise that each of them adds to the coefficients.
@@ -61,21 +64,25 @@ class Twins:
         affordable = _NUDGED_NUMBERS // (system.targets.size or 1)
         n_nudged = max(n_nudged, min(affordable, _MOST_NUDGED))
         self._system, self._n4, self._n_nudged = system, n4, n_nudged
-        self.count = 1 + n_nudged + int(holds_out)
+        n_folds = min(max(_HELD_NUMBERS // (system.targets.size or 1), 1), _FOLDS)
+        n_folds *= holds_out
+        self.count = 1 + n_nudged + n_folds
         self.signs = _signs(system, n_nudged * n4, seed)
         squares = squares_by_target(system, transform.to_matrices(start))
         sizes = np.sqrt(squares / (n_rows * transform.n3 or 1))
         self._nudge = np.tile(_NUDGE * np.where(sizes > 0, sizes, 1), n_nudged)
         self._nudged = slice(n4, n4 + n_nudged * n4)
-        targets, mask, self._held = np.tile(system.targets, self.count), None, None
+        targets, mask, self._held = np.tile(system.targets, self.count), None, []
         targets[..., self._nudged] += self._nudge * self.signs
         if holds_out and isinstance(system, Products):
             rows = np.flatnonzero(system.is_evidence)
             run = min(_RUN, len(rows) // _LEAST_RUNS + 1)
             order = generator(seed, "held").permutation(-(-len(rows) // run))
-            self._held = rows[np.repeat(order % _FOLDS == 0, run)[: len(rows)]]
+            folds = np.repeat(order % _FOLDS, run)[: len(rows)]
             mask = np.ones(targets.shape[1:])
-            mask[self._held, -n4:] = 0
+            for fold, first in enumerate(range(self._nudged.stop, n4 * self.count, n4)):
+                self._held.append((rows[folds == fold], slice(first, first + n4)))
+                mask[self._held[-1]] = 0
         self.gradient = gradient_of(system, targets, mask)
         self._first_held, self._early_gain = np.zeros((2, n4))
 
@@ -93,21 +100,26 @@ class Twins:
         traces = np.einsum("kic,kic->kc", self.signs.conj(), self.response(missed)).real
         return (self._system.transform.parseval @ traces).reshape(-1, self._n4).mean(0)
 
+    def held_out_squares(self, missed: Array) -> Array:
+        """Return each target's squared error on the rows that twins left out."""
+        squares = sum(energy(missed[:, rows, twin], 1) for rows, twin in self._held)
+        return self._system.transform.parseval @ squares
+
     def scores(self, coef: Array, missed: Array, freedom: Array) -> Array:
         """Return the squared errors (2, targets) by formula and on the held-out rows.
 
         The second is infinite while the other rows explain little of those held out, as
         in denoising, where it would tell nothing about the fit.
         """
-        system, n4, parseval = self._system, self._n4, self._system.transform.parseval
+        system, n4 = self._system, self._n4
         # Empty rows, such as rays through air, show the noise unless they are all zero.
         n_empty = system.tally.empty_rows if np.any(system.tally.empty_squares) else 0
         n = (free_rows(system) + n_empty) * system.transform.n3
         scores = np.full((2, n4), np.inf)
-        scores[0] = parseval @ system.squares_of(missed[..., :n4])
+        scores[0] = system.transform.parseval @ system.squares_of(missed[..., :n4])
         scores[0] /= np.maximum(n - freedom, 0.5) ** 2
-        if self._held is not None:
-            held = parseval @ energy(missed[:, self._held, -n4:], axis=1)
+        if self._held:
+            held = self.held_out_squares(missed)
             noise = energy(coef[:, n4 : 2 * n4] - coef[:, :n4], axis=(0, 2))
             gain = noise / np.maximum(freedom, 1)
             self._first_held = np.where(self._first_held > 0, self._first_held, held)
@@ -125,13 +137,17 @@ class Minima:
     def __init__(self, start: Array) -> None:
         self.lowest = np.full((2, start.shape[1]), np.inf)
         self._steps = np.full(self.lowest.shape, np.inf)
-        self._coefs = np.stack([start, start])
+        self._coefs, self._latest = np.stack([start, start]), self.lowest.copy()
+        self.is_falling = np.ones(start.shape[1], bool)
 
     def add(self, step: int, scores: Array, coef: Array) -> None:
         """Take note of the scores (2, targets) of one step."""
         is_lower = (scores <= self.lowest) & np.isfinite(scores)
         self.lowest[is_lower], self._steps[is_lower] = scores[is_lower], step
         np.copyto(self._coefs, coef, where=is_lower[:, None, :, None])
+        is_decisive = self._steps == self._steps.min(axis=0)
+        self.is_falling = np.any(is_decisive & (scores < self._latest), axis=0)
+        self._latest = scores
 
     @property
     def steps(self) -> Array:

@@ -4,17 +4,13 @@ Each stage of the path takes a few steps from where the last one ended. x is rea
 the shape (components, *image).
 """
 
-import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from itertools import count, islice
+from itertools import islice, repeat
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
 from ..._common import Array, Threads, thread_count
@@ -22,20 +18,58 @@ from .._progress import progress_bar, show
 from .._result import history_table
 from .._settings import Bounds, Settings
 from ..data import Samples, Tensor, planes_for
-from ..systems import products_of, with_weighting
+from ..systems import Products, products_of, with_weighting
 from ._denoiser import Denoiser
-from ._loop import descend, gradient_of, step_length
-from ._twins import Minima, Twins
+from ._levelling import Levelling, unchanged
+from ._loop import Gradient, Steps, descend, gradient_of, step_length
+from ._twins import Twins
 
 # The first stage smooths by this share of the largest move of a gradient step, and each
 # later one by _FALL times as much. The last alpha is 1e-8 times the first.
 _FIRST, _FALL, _N_STAGES = 0.5, 0.7, 52
 # Stage s takes 4 + s steps, up to this many, since smooth images converge sooner.
-_MOST_STAGE_STEPS = 15
+_MOST_STAGE_STEPS = 8
+# The momentum carries over from stage to stage. More than this would overshoot.
+_MOST_MOMENTUM = 0.9
 # The stages that are taken beyond the best one.
 _PATIENCE = 3
-# A minimiser is found once twice the steps move it by less than this share of its norm.
-_TOLERANCE, _MOST_ROUNDS = 5e-4, 9
+
+Row = tuple[int, float, float]  # Of the history: the iteration, alpha and the residual.
+
+
+class VariationProblem(NamedTuple):
+    """A real system of one slice, the image that it measures, and who works on it."""
+
+    system: Products
+    shape: tuple[int, ...]
+    bounds: Bounds
+    threads: Threads
+    bar: tqdm | None
+
+    def denoiser(self, n_columns: int) -> Denoiser:
+        """Return a new proximal map for this many images."""
+        return Denoiser(self.shape, self.bounds, self.threads, n_columns)
+
+
+@contextmanager
+def variation_problem(
+    A: Tensor,
+    B: Array,
+    weights: Array | None,
+    shape: tuple[int, ...],
+    bounds: Bounds,
+    settings: Settings,
+) -> Iterator[VariationProblem]:
+    """Yield the problem, with its threads and its progress bar."""
+    with (
+        Threads(thread_count(settings.n_jobs)) as threads,
+        progress_bar(settings, "total variation", None) as bar,
+    ):
+        rows = Samples(
+            A, B, planes_for("fft", A), threads, weights, None, ("A", "data")
+        )
+        system = with_weighting(products_of(rows), "precision")
+        yield VariationProblem(system, shape, bounds, threads, bar)
 
 
 class Stage(NamedTuple):
@@ -43,9 +77,9 @@ class Stage(NamedTuple):
 
     iteration: int
     alpha: float
-    residual: float
+    residual: float  # Of the given system.
     coef: Array  # (unknowns, columns, 1)
-    missed: Array  # A x - b, as (1, rows, columns)
+    missed: Array  # A x - b of the levelled system, as (1, rows, columns)
 
 
 def is_well_past(best: int, residuals: Sequence[float]) -> bool:
@@ -56,100 +90,67 @@ def is_well_past(best: int, residuals: Sequence[float]) -> bool:
     return sum(later <= residuals[best] for later in residuals[best + 1 :]) >= _PATIENCE
 
 
-def _history(rows: Sequence[tuple[int, float, float]]) -> pd.DataFrame:
+def history_of(rows: Sequence[Row]) -> pd.DataFrame:
+    """Return the table of these rows."""
     values = np.array(rows)
     return history_table(values[:, 0].astype(int), values[:, 1:], ["alpha", "residual"])
 
 
 class VariationPath:
-    """The path of a real system of one slice, from the best constant image."""
+    """The path from the best constant image, on the levelled `system` if it has one."""
 
     def __init__(
-        self, rows: Samples, shape: tuple[int, ...], bounds: Bounds, bar: tqdm | None
+        self, problem: VariationProblem, levelling: Levelling | None = None
     ) -> None:
-        system = self._system = with_weighting(products_of(rows), "precision")
-        self._bar, self._step = bar, step_length(system)
-        self._new_denoiser = partial(Denoiser, shape, bounds, rows.threads)
+        self._problem = problem
+        self.levelling = levelling or unchanged(problem.system)
+        system = self.system = self.levelling.applied_to(problem.system)
+        self.step = step_length(system)
         flat = system.gradient(np.ones((1, system.n2, 1)), 0 * system.targets)[1]
         # Where A ignores the level of an image, what it gives for one is round-off.
-        size = np.vdot(flat, flat) + 1e-12 * system.n2 / self._step
-        level = np.full(shape, np.vdot(flat, system.targets) / size)
-        self._start = level.clip(*bounds).reshape(-1, 1, 1)
-        pull = np.abs(gradient_of(system)(self._start)[0]).max()
-        self._alphas = _FIRST * pull * _FALL ** np.arange(_N_STAGES)
+        self.flat_squares = np.vdot(flat, flat) + 1e-12 * system.n2 / self.step
+        level = np.vdot(flat, system.targets) / self.flat_squares
+        self.start = np.full(problem.shape, level).clip(*problem.bounds)
+        self.start = self.start.reshape(-1, 1, 1)
+        slope, self.first_missed = gradient_of(system)(self.start)
+        self._alphas = _FIRST * np.abs(slope).max() * _FALL ** np.arange(_N_STAGES)
 
-    def _stages(self, alphas: Array, twins: Twins | None) -> Iterator[Stage]:
-        """Yield a stage for each alpha, and then ever longer ones at the last."""
-        gradient = twins.gradient if twins else gradient_of(self._system)
-        coef, taken = twins.tile(self._start) if twins else self._start, 0
-        denoise = self._new_denoiser(coef.shape[1])
-        for number in count():
-            alpha, head_start = alphas[min(number, len(alphas) - 1)], taken
-            n_steps, n_inner = min(4 + number, _MOST_STAGE_STEPS), 2
-            # Nearer to the minimiser, the smoothing must be more exact too.
-            if (extra := number - len(alphas)) >= 0:
-                n_steps, n_inner, head_start = 50 * 2**extra, 4 + 4 * extra, 0
-            shrink = partial(denoise, cut=self._step * alpha, n_steps=n_inner)
-            steps = descend(gradient, shrink, self._step, coef, head_start)
-            for coef, missed in islice(steps, 1, n_steps + 1):  # noqa: B007
-                show(self._bar, 1, residual := math.sqrt(np.sum(missed[..., 0] ** 2)))
-            taken += n_steps
-            yield Stage(taken, alpha, residual, coef, missed)
+    def residual(self, missed: Array) -> float:
+        """Return the fit's residual in the given system."""
+        return float(np.linalg.norm(self.levelling.restore(missed[..., :1])))
+
+    def take(self, steps: Steps, n_steps: int) -> tuple[Array, Array]:
+        """Take some steps, and return the last."""
+        for coef, missed in islice(steps, n_steps):  # noqa: B007
+            if self._problem.bar is not None:
+                show(self._problem.bar, 1, self.residual(missed))
+        return coef, missed
+
+    def _stages(
+        self, alphas: Array, gradient: Gradient, start: Array, denoise: Denoiser
+    ) -> Iterator[Stage]:
+        def shrink(coef: Array) -> Array:
+            return denoise(coef, self.step * alpha, 2)
+
+        steps = descend(gradient, shrink, self.step, start, _MOST_MOMENTUM)
+        steps, taken = islice(steps, 1, None), 0
+        for number, alpha in enumerate(alphas):
+            taken += (n_steps := min(4 + number, _MOST_STAGE_STEPS))
+            coef, missed = self.take(steps, n_steps)
+            yield Stage(taken, alpha, self.residual(missed), coef, missed)
 
     def with_twins(self, seed: int, holds_out: bool) -> Iterator[tuple[Stage, Twins]]:
         """Yield all stages, with the twins that take them too."""
-        twins = Twins(self._system, self._start, seed, 1, holds_out)
-        return zip(self._stages(self._alphas, twins), [twins] * _N_STAGES, strict=False)
+        twins = Twins(self.system, self.start, seed, 1, holds_out)
+        start, denoise = twins.tile(self.start), self._problem.denoiser(twins.count)
+        stages = self._stages(self._alphas, twins.gradient, start, denoise)
+        return zip(stages, repeat(twins))
 
-    def cross_validate(self, seed: int) -> tuple[Array, pd.DataFrame]:
-        """Return the image at the earlier minimum of two scores, and its history."""
-        minima, rows = Minima(self._start), list[tuple[int, float, float]]()
-        for stage, twins in self.with_twins(seed, holds_out=True):
-            scores = twins.scores(stage.coef, stage.missed, twins.freedom(stage.missed))
-            minima.add(len(rows), scores, stage.coef[:, :1])
-            rows.append(stage[:3])
-            if is_well_past(minima.steps[0], [row[2] for row in rows]):
-                break
-        return minima.coef(), _history(rows[: minima.steps[0] + 1])
-
-    def follow(self, alpha: float, is_exact: bool) -> tuple[Array, pd.DataFrame]:
-        """Return the stage at this alpha, or else the minimiser, and the history."""
+    def down_to(self, alpha: float, denoise: Denoiser) -> tuple[Array, list[Row]]:
+        """Return the image of the stage at this alpha, and the history up to it."""
         # The margin keeps a stage from being taken twice for a rounded alpha.
-        alphas = np.append(self._alphas[self._alphas > 1.001 * alpha], alpha)
-        rows, before = [], self._start
-        for stage in islice(self._stages(alphas, None), len(alphas) + _MOST_ROUNDS):
+        alphas, rows = np.append(self._alphas[self._alphas > 1.001 * alpha], alpha), []
+        gradient = gradient_of(self.system)
+        for stage in self._stages(alphas, gradient, self.start, denoise):
             rows.append(stage[:3])
-            move, before = np.linalg.norm(stage.coef - before), stage.coef
-            if len(rows) == len(alphas) and not is_exact:
-                break
-            if len(rows) > len(alphas) and move <= _TOLERANCE * np.linalg.norm(before):
-                break
-        else:
-            warnings.warn(
-                f"The minimiser for alpha={alpha:g} was not reached in "
-                f"{stage.iteration:,} steps, because the system is very "
-                "ill-conditioned. Raise alpha, or use alpha='auto'.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        return stage.coef, _history(rows)
-
-
-@contextmanager
-def variation_path(
-    A: Tensor,
-    B: Array,
-    weights: Array | None,
-    shape: tuple[int, ...],
-    bounds: Bounds,
-    settings: Settings,
-) -> Iterator[VariationPath]:
-    """Yield the path, with its threads and its progress bar."""
-    with (
-        Threads(thread_count(settings.n_jobs)) as threads,
-        progress_bar(settings, "total variation", None) as bar,
-    ):
-        rows = Samples(
-            A, B, planes_for("fft", A), threads, weights, None, ("A", "data")
-        )
-        yield VariationPath(rows, shape, bounds, bar)
+        return stage.coef, rows

@@ -1,0 +1,169 @@
+"""Weaken the few rows and directions that are far stronger than the rest.
+
+A gradient step is as short as the strongest direction of A demands. So the steps are
+taken on K A x = K b, which has the same exact solutions. K = L D, where the diagonal D
+scales down heavy rows, and L scales down the strongest left singular vectors of D A.
+What is weakened was so well determined that the fit hardly suffers.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._common import Array, adjoint, divide, energy, svd
+from ..systems import Factor, Products, SameSystem, Sums, System, Terms
+
+# A row is heavy if it weighs HEAVY times as much as this quantile of the rows.
+HEAVY, _LIGHTEST = 30.0, 0.1
+# The least and the most directions that are sought, and the power iterations for them.
+FEW, _MOST, _ITERATIONS = 16, 128, 3
+
+
+class Levelling(NamedTuple):
+    """The matrix K. It acts on residuals (frequencies, rows, columns)."""
+
+    rows: Array  # The diagonal of D, as (rows, 1).
+    left: Array  # The singular vectors U, as (frequencies, rows, directions).
+    right: Array  # A* D U
+    shares: Array  # What L keeps of each direction, as (frequencies, directions, 1).
+
+    def weaken(self, missed: Array, power: int = 1) -> Array:
+        """Multiply by a power of L."""
+        along = adjoint(self.left) @ missed
+        return missed + self.left @ ((self.shares**power - 1) * along)
+
+    def times(self, missed: Array) -> Array:
+        """Multiply by K."""
+        return self.weaken(self.rows * missed)
+
+    def restore(self, missed: Array) -> Array:
+        """Return the residual of the given system, from that of the levelled one."""
+        return self.weaken(missed, -1) / self.rows
+
+    def applied_to(self, system: SameSystem) -> SameSystem:
+        """Return the system K A x = K b."""
+        if not self.shares.size and np.all(self.rows == 1):
+            return system
+        targets = self.times(system.targets)
+        if isinstance(system, Factor):
+            return system._replace(R=self.weaken(system.R), Z=targets)
+        return system._replace(
+            raw_sweep=partial(self._sweep, system),
+            targets=targets,
+            mean_row=0 * system.mean_row,
+            samples=None,
+        )
+
+    def _sweep(self, system: Products, V: Array, U: Array, terms: Terms) -> Sums:
+        """Sweep K A in one visit to the rows of A, since L D A = D A - U (1 - l) V*."""
+        lost, mask = 1 - self.shares, 1.0 if terms.mask is None else terms.mask
+        U *= terms.keep[:, None]
+        U += self.left @ (lost * (adjoint(self.right) @ V))
+        U /= self.rows
+        weights = np.broadcast_to(mask * self.rows**2, U.shape[1:]).copy()
+        pulled = system.sweep(V, U, 1.0, weights)[0]
+        U *= self.rows
+        pulled -= self.right @ (lost * (adjoint(self.left) @ (mask * U)))
+        return pulled, 0 * terms.level, energy(U, axis=1)
+
+
+def unchanged(system: System) -> Levelling:
+    """Return the identity."""
+    n_freq, n_rows, _ = system.targets.shape
+    left, right = (np.zeros((n_freq, n, 0)) for n in (n_rows, system.n2))
+    return Levelling(np.ones((n_rows, 1)), left, right, np.ones((n_freq, 0, 1)))
+
+
+def ordinary_cap(system: Products) -> float:
+    """Return the weight above which a row is heavy."""
+    return HEAVY * float(np.quantile(system.root[system.root > 0], _LIGHTEST)) ** 2
+
+
+def _row_factors(system: System, cap: float) -> Array:
+    """Return the diagonal of D, which caps the weights. A factor has no rows to cap."""
+    if isinstance(system, Factor):
+        return np.ones((system.targets.shape[1], 1))
+    return np.sqrt(cap / np.maximum(system.root**2, cap))[:, None]
+
+
+class _Directions(NamedTuple):
+    """The strongest directions of D A at each frequency."""
+
+    left: Array
+    right: Array
+    values: Array  # The singular values.
+    rest: Array  # The sum of the squares of all later ones.
+
+
+def _subspace(
+    system: System, rows: Array, scale: Array | float, count: int
+) -> _Directions:
+    """Find them by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    n_freq, n_rows, _ = system.targets.shape
+    zeros = np.zeros((n_freq, n_rows, count), system.targets.dtype)
+    masked = {} if np.all(rows == 1) else {"mask": (rows**2).repeat(count, axis=1)}
+    probes = np.random.default_rng(0).standard_normal((system.n2, count))
+    probes = np.broadcast_to(probes, (n_freq, *probes.shape)).astype(zeros.dtype)
+    pulled, fitted = system.gradient(scale * probes, zeros, **masked)
+    sample = rows * fitted[..., :4]
+    for _ in range(_ITERATIONS - 1):
+        probes = np.linalg.qr(scale * pulled)[0]
+        pulled, fitted = system.gradient(scale * probes, zeros, **masked)
+    left = np.linalg.qr(rows * fitted)[0]
+    right = system.gradient(0 * probes, -rows * left)[0]
+    _, values, turn = svd(np.linalg.qr(scale * right, "r"))
+    rest = energy(sample - left @ (adjoint(left) @ sample)) / sample.shape[2]
+    return _Directions(left @ adjoint(turn), right @ adjoint(turn), values, rest)
+
+
+def _strongest(
+    system: System, rows: Array, scale: Array | float, floor: float, most: int
+) -> _Directions:
+    """Return ever more directions, until the last is below `floor` or one of many."""
+    n_freq, n_rows, _ = system.targets.shape
+    if isinstance(system, Products):  # The search holds about four copies of them.
+        size = 4 * system.targets.itemsize * n_freq * (n_rows + system.n2)
+        most = min(most, system.spare_bytes // size)
+    rank, count = min(n_rows, system.n2), FEW
+    while True:
+        found = _subspace(system, rows, scale, min(count, rank))
+        last = found.values[:, -1]
+        is_enough = np.all((last <= floor) | (found.rest > most * last**2))
+        if is_enough or count >= rank or 2 * count > most:
+            return found
+        count *= 2
+
+
+def _level_of_the_many(values: Array, rest: float) -> float:
+    """Return the level that lengthens the steps most for the directions it weakens.
+
+    Those must not outweigh the later ones. Where the singular values fall steeply, as a
+    blur's do, later directions are lost in the noise and must not count as the first do.
+    """
+    counts, later = np.arange(len(values)), rest + np.cumsum(values[::-1] ** 2)[::-1]
+    is_fair = (counts * values**2 <= 2 * later) & (values >= 1e-10 * values[0])
+    return values[np.where(is_fair, (FEW + counts) * values**2, np.inf).argmin()]
+
+
+def levelling(
+    system: System,
+    cap: float,
+    scale: Array | float = 1.0,
+    floor: float | None = None,
+    most: int = _MOST,
+) -> Levelling:
+    """Return K for A with its channels times `scale`, and its weights up to `cap`.
+
+    Singular values are brought down to `floor`, or as near to it as a few directions
+    allow. Without it, they are brought down to the level of the many.
+    """
+    rows = _row_factors(system, cap)
+    left, right, values, rest = _strongest(system, rows, scale, floor or 0.0, most)
+    if floor is None:
+        floor = _level_of_the_many(values[0], rest[0])
+    level = max(floor, values[:, -1].max())
+    count = np.count_nonzero(values > level, axis=1).max()
+    shares = divide(level, values, values > level) + (values <= level)
+    left, right = (np.ascontiguousarray(side[..., :count]) for side in (left, right))
+    return Levelling(rows, left, right, shares[:, :count, None])
