@@ -7,15 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import fine_scan, gap
+from oracle import AWKWARD, awkward, fine_scan, gap
 from scipy.ndimage import convolve, gaussian_filter
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from skimage.restoration import wiener
 from sklearn.datasets import load_sample_image
+from sklearn.exceptions import ConvergenceWarning
 
 from sktkaczmarz import solve
 from sktkaczmarz.imaging import deblur, reconstruct
 from sktkaczmarz.metrics import psnr
+from sktkaczmarz.solver.proximal import _reconstruction
 
 RNG = np.random.default_rng(0)
 BLOCKS = np.kron(RNG.random((3, 4)), np.ones((4, 3)))
@@ -63,6 +65,80 @@ def test_a_number_for_alpha_gives_the_minimiser(shape, alpha, low, seed):
         matrix, b, shape, alpha=alpha, bounds=(low, high), sample_weight=weights
     )
     assert gap(found, expected) < 1e-3
+
+
+@settings(max_examples=20)
+@given(
+    st.sampled_from(AWKWARD),
+    st.sampled_from([20, 40]),
+    st.sampled_from([0.3, 3.0]),
+    st.sampled_from([0, 293]),
+    st.integers(0, 99),
+)
+def test_the_minimiser_is_reached_on_awkward_data(kind, n_rows, alpha, baseline, seed):
+    rng = np.random.default_rng(seed)
+    matrix, weights = awkward(kind, (n_rows, 24), rng)
+    b, root = matrix @ rng.random(24) + rng.normal(size=n_rows), np.sqrt(weights)
+    expected = by_admm(root[:, None] * matrix, root * b, (4, 6), alpha, 0.3)
+    options = {"alpha": alpha, "bounds": (baseline + 0.3, None)}
+    b += baseline * matrix.sum(axis=1)
+    found = reconstruct(matrix, b, (4, 6), **options, sample_weight=weights)
+    assert gap(found - baseline, expected) < 5e-3
+
+
+@pytest.mark.parametrize(("alpha", "move"), [(0, 0), (40, 0.2), (1e4, 0.5)])
+def test_the_halves_of_a_raised_step_move_by_alpha_over_their_length(alpha, move):
+    step = np.repeat([0.0, 1.0], 200)
+    found = reconstruct(sp.eye_array(400), 293 + step, (400,), alpha=alpha)
+    assert_allclose(found - 293, move + (1 - 2 * move) * step, atol=1e-3)
+
+
+def test_a_minimiser_that_was_not_reached_is_reported(monkeypatch):
+    monkeypatch.setattr(_reconstruction, "_MOST_ROUNDS", 1)
+    with pytest.warns(ConvergenceWarning, match="not reached"):
+        reconstruct(sp.eye_array(400), np.repeat([0.0, 1.0], 200), (400,), alpha=40)
+
+
+@settings(max_examples=15)
+@given(st.sampled_from(AWKWARD), st.integers(0, 99))
+def test_the_path_finds_blocks_in_awkward_data(kind, seed):
+    rng = np.random.default_rng(seed)
+    matrix, weights = awkward(kind, (110, BLOCKS.size), rng)
+    b = matrix @ BLOCKS.ravel() + 0.003 * rng.normal(size=110) / np.sqrt(weights)
+    found, history = reconstruct(
+        matrix, b, BLOCKS.shape, sample_weight=weights, return_history=True
+    )
+    assert gap(found, BLOCKS) < 0.02
+    missed = np.sqrt(weights) * (matrix @ found.ravel() - b)
+    assert_allclose(history["residual"].iloc[-1], norm(missed))
+
+
+@pytest.mark.parametrize(
+    ("n_odd", "odd_noise"), [(4, 1e-3), (40, 1e-3), (10, 1e3), (40, 1e3)]
+)
+def test_true_inverse_variances_do_no_harm(n_odd, odd_noise):
+    rng, noise = np.random.default_rng(1), np.full(150, 0.1)
+    matrix, noise[:n_odd] = rng.normal(size=(150, BLOCKS.size)), odd_noise
+    b = matrix @ BLOCKS.ravel() + noise * rng.normal(size=150)
+    weighted = reconstruct(matrix, b, BLOCKS.shape, sample_weight=noise**-2)
+    plain = reconstruct(matrix[noise < 1], b[noise < 1], BLOCKS.shape)
+    assert gap(weighted, BLOCKS) < 1.2 * gap(plain, BLOCKS)
+
+
+def test_dark_pixels_with_huge_weights_do_not_blank_the_image():
+    truth = 100 * np.pad(BLOCKS + 0.3, 8)
+    blur = gaussian_filter(np.eye(truth.size).reshape(-1, 28, 28), (0, 1, 1))
+    matrix = blur.reshape(truth.size, -1)
+    counts = np.random.default_rng(0).poisson(matrix @ truth.ravel())
+    found = reconstruct(matrix, counts, truth.shape, sample_weight=1 / (counts + 1e-6))
+    assert gap(found, truth) < gap(counts.reshape(truth.shape), truth)
+
+
+def test_a_path_that_ends_far_above_the_noise_is_reported():
+    truth = np.kron(BLOCKS, np.ones((3, 3)))
+    gains = np.random.default_rng(0).permutation(np.geomspace(1, 1e-5, truth.size))
+    with pytest.warns(ConvergenceWarning, match="still improving"):
+        reconstruct(sp.diags_array(gains), gains * truth.ravel(), truth.shape)
 
 
 def test_a_scan_of_a_finer_object_is_near_the_best_alpha():

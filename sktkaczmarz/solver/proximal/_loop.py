@@ -4,7 +4,6 @@ Coefficients are real tensors (n2, columns, n3), and all columns step together.
 """
 
 from collections.abc import Callable, Iterator
-from itertools import count
 
 import numpy as np
 import scipy.linalg
@@ -26,15 +25,21 @@ def descend(
     step: Array | float,
     coef: Array,
     most_momentum: float = 1.0,
+    loss: Callable[[Array], Array] | None = None,
 ) -> Steps:
     """Yield the coefficients and their residuals for ever, beginning with the start.
 
-    `shrink` is the proximal map, and may overwrite its argument.
+    `shrink` is the proximal map, and may overwrite its argument. `loss` gives each
+    column's objective from the residuals. If that rises, the column's momentum starts
+    anew, which prevents oscillation (O'Donoghue and Candès, 2015).
     """
-    before = None
-    for k in count():
+    before, k, latest = None, np.zeros(1), np.inf
+    while True:
         ahead, missed = gradient(coef)
         yield coef, missed
+        if loss is not None:
+            k = np.where((value := loss(missed)) > latest, 0, k)
+            latest = value
         ahead *= -step
         ahead += coef
         # The gradient step is linear, so momentum can act on it and spare a product.
@@ -43,9 +48,9 @@ def descend(
             if before is None
             else np.subtract(ahead, before, before)
         )
-        point *= min(max(k - 1, 0) / (k + 2), most_momentum)
+        point *= ((k - 1) / (k + 2)).clip(0, most_momentum)[:, None]
         point += ahead
-        coef, before = shrink(point), ahead
+        coef, before, k = shrink(point), ahead, k + 1
 
 
 def gradient_of(

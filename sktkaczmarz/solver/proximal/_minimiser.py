@@ -62,8 +62,12 @@ def _exactly(factor: Factor, penalty: Array, bounds: Bounds, rounding: Array) ->
     return coef.clip(*bounds)
 
 
-def _scales(system: System, penalty: Array) -> tuple[Array, ...]:
-    """Return the norms (n2, n4, 1) of the penalised columns, and of the targets."""
+def _roots(squares: Array) -> Array:
+    return np.sqrt(np.where(squares > 0, squares, squares.max() or 1))[..., None]
+
+
+def _column_norms(system: System, penalty: Array) -> Array:
+    """Return the norms (n2, n4, 1) of the penalised columns."""
     if isinstance(system, Factor):
         squares = system.channel_squares()
     elif system.channels is None:
@@ -71,11 +75,7 @@ def _scales(system: System, penalty: Array) -> tuple[Array, ...]:
         squares = np.full(system.n2, energy(pulled).sum() / (energy(missed).sum() or 1))
     else:
         squares = describe_channels(system)[0]
-    diagonal = squares[:, None] + penalty.mean(axis=0)
-    sizes = squares_by_target(system)
-    return tuple(
-        np.sqrt(np.where(a > 0, a, a.max() or 1))[..., None] for a in (diagonal, sizes)
-    )
+    return _roots(squares[:, None] + penalty.mean(axis=0))
 
 
 def _descend(
@@ -89,18 +89,29 @@ def _descend(
 ) -> tuple[Array, bool]:
     """Run L-BFGS-B on the change of `coef`. Tell whether it was at the minimum before.
 
-    Measured from a start nearby, the loss keeps the digits that its full value loses.
+    It is there if no column that may move has a cosine above `tol` with the residual,
+    or what is left is round-off. Measured from a start nearby, the loss keeps the
+    digits that its full value loses.
     """
-    transform = system.transform
-    columns, sizes = _scales(system, penalty)
-    unit, x = sizes / columns, transform.to_matrices(coef)
+    transform, x = system.transform, system.transform.to_matrices(coef)
     gradient, missed = system.gradient(x)
+    squares = system.squares_of(missed) + energy(np.sqrt(penalty) * x, axis=1)
+    # The error in x is the slope times the condition number, so aim well below tol too.
+    whole = system.target_squares()
+    squares = np.minimum(squares, 1e-6 * whole) + (system.round_off / tol) ** 2 * whole
+    columns, sizes = (
+        _column_norms(system, penalty),
+        _roots(transform.parseval @ squares),
+    )
+    unit = sizes / columns
     slope = (
         transform.from_matrices(gradient + penalty * x) / (columns * sizes)
     ).ravel()
     low, high = (((side - coef) / unit).ravel() for side in bounds)
     if np.linalg.norm((-slope).clip(low, high)) <= tol:
         return coef, True
+    if log.was_stopped or log.n_iter >= limit:
+        return coef, False
     latest: dict[str, Array] = {}
 
     def loss(change: Array) -> tuple[float, Array]:
@@ -129,7 +140,7 @@ def _descend(
         callback=report,
         options=options,
     ).x
-    return (coef + unit * change.reshape(coef.shape)).clip(*bounds), not change.any()
+    return (coef + unit * change.reshape(coef.shape)).clip(*bounds), False
 
 
 def bounded_minimiser(
@@ -162,12 +173,9 @@ def bounded_minimiser(
         system = system._replace(R=np.where(squares > rounding**2, system.R, 0))
         if system.n2 * transform.n3 <= _MOST_EXACT:
             coef = _exactly(system, penalty, bounds, rounding.repeat(transform.n3))
-            record(x := transform.to_matrices(coef))
-            return x, True
-    # The error in x is the gradient times the condition number, so aim well below tol.
-    tol, is_reached = max(1e-3 * tol, system.round_off), False
-    while not (is_reached or log.was_stopped or log.n_iter >= limit):
+            record(transform.to_matrices(coef))
+    tol, is_reached, before = max(tol, system.round_off), False, -1
+    while not is_reached and log.n_iter > before:
         before = log.n_iter
         coef, is_reached = _descend(system, penalty, bounds, coef, tol, limit, log)
-        is_reached |= log.n_iter == before
     return transform.to_matrices(coef), is_reached

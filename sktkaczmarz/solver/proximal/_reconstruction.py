@@ -17,6 +17,8 @@ from ._loop import descend, gradient_of
 from ._twins import Minima
 from ._variation import VariationPath, VariationProblem, history_of, is_well_past
 
+# The held-out error grows with this power of the noise in the image.
+_AMPLIFICATION = 0.25
 # A fit is far above the noise if its score never stopped falling, and a tenth of the
 # readings keep this share of their first residual.
 _UNEXPLAINED = 0.01
@@ -62,7 +64,8 @@ def _best_stage(
     """
     minima, rows, residuals, errors, warning = Minima(path.start), [], [], [], None
     for number, (stage, twins) in enumerate(path.with_twins(seed, holds_out=True)):
-        scores = twins.scores(stage.coef, stage.missed, twins.freedom(stage.missed))
+        freedom = twins.freedom(stage.missed)
+        scores = twins.scores(stage.coef, stage.missed, freedom, _AMPLIFICATION)
         minima.add(number, scores, stage.coef[:, :1])
         rows.append(stage[:3])
         residuals.append(float(norm(stage.missed[..., 0])))

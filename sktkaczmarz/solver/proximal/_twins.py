@@ -26,9 +26,9 @@ _RUN, _FOLDS, _LEAST_RUNS = 24, 10, 40
 # another fold, until their targets hold this many numbers.
 _HELD_NUMBERS = 6000
 # Predictions barely see the weakest directions of A. So once the degrees of freedom
-# exceed the share _EARLY of the rows, the held-out error is multiplied by a power of
+# exceed the share _EARLY of the rank, the held-out error is multiplied by a power of
 # the growth in the noise that each of them adds to the coefficients.
-_EARLY, _AMPLIFICATION = 0.1, 0.25
+_EARLY = 0.1
 # That error counts once it has fallen to this share of its first value.
 _EXPLAINED = 0.7
 # A singular value decomposition of a factor takes a moment up to this rank.
@@ -90,6 +90,15 @@ class Twins:
         """Return a copy of the coefficients for each twin."""
         return np.tile(coef, (1, self.count, 1))
 
+    def squares(self, missed: Array) -> Array:
+        """Return the fit's own squared residual for each target."""
+        system = self._system
+        return system.transform.parseval @ system.squares_of(missed[..., : self._n4])
+
+    def loss(self, missed: Array) -> Array:
+        """Return the fit's squared residuals for each twin, so that all step alike."""
+        return np.tile(self.squares(missed), self.count)
+
     def response(self, missed: Array) -> Array:
         """Return the change in the fitted values for each perturbation `signs`."""
         own = np.tile(missed[..., : self._n4], self._n_nudged)
@@ -105,29 +114,31 @@ class Twins:
         squares = sum(energy(missed[:, rows, twin], 1) for rows, twin in self._held)
         return self._system.transform.parseval @ squares
 
-    def scores(self, coef: Array, missed: Array, freedom: Array) -> Array:
+    def scores(self, coef: Array, missed: Array, freedom: Array, power: float) -> Array:
         """Return the squared errors (2, targets) by formula and on the held-out rows.
 
         The second is infinite while the other rows explain little of those held out, as
-        in denoising, where it would tell nothing about the fit.
+        in denoising, where it would tell nothing about the fit. It grows with this
+        `power` of the noise in the coefficients.
         """
         system, n4 = self._system, self._n4
         # Empty rows, such as rays through air, show the noise unless they are all zero.
         n_empty = system.tally.empty_rows if np.any(system.tally.empty_squares) else 0
         n = (free_rows(system) + n_empty) * system.transform.n3
         scores = np.full((2, n4), np.inf)
-        scores[0] = system.transform.parseval @ system.squares_of(missed[..., :n4])
+        scores[0] = self.squares(missed)
         scores[0] /= np.maximum(n - freedom, 0.5) ** 2
         if self._held:
             held = self.held_out_squares(missed)
             noise = energy(coef[:, n4 : 2 * n4] - coef[:, :n4], axis=(0, 2))
             gain = noise / np.maximum(freedom, 1)
             self._first_held = np.where(self._first_held > 0, self._first_held, held)
-            is_early = (freedom <= _EARLY * n) | (self._early_gain == 0)
+            rank = min(n, system.n2 * system.transform.n3)
+            is_early = (freedom <= _EARLY * rank) | (self._early_gain == 0)
             self._early_gain = np.where(is_early, gain, self._early_gain)
             growth = divide(gain, self._early_gain, self._early_gain > 0).clip(1)
             is_telling = held < _EXPLAINED * self._first_held
-            scores[1] = np.where(is_telling, held * growth**_AMPLIFICATION, np.inf)
+            scores[1] = np.where(is_telling, held * growth**power, np.inf)
         return scores
 
 
@@ -148,6 +159,11 @@ class Minima:
         is_decisive = self._steps == self._steps.min(axis=0)
         self.is_falling = np.any(is_decisive & (scores < self._latest), axis=0)
         self._latest = scores
+
+    @property
+    def held_out_step(self) -> float:
+        """Return the last step at which a held-out error was lowest, or infinity."""
+        return self._steps[1].max()
 
     @property
     def steps(self) -> Array:

@@ -7,16 +7,17 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sp
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import gap, noisy_system
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, nnls
 from scipy.sparse.linalg import aslinearoperator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
-from sktkaczmarz.solver.proximal import _minimiser
+from sktkaczmarz.solver.proximal import _best_step, _bounded, _minimiser
 from sktkaczmarz.solver.systems import _cost
 
 X, Y, TRUTH = noisy_system()
@@ -236,3 +237,75 @@ def test_collinear_and_constant_columns_get_ordinary_coefficients(n_levels, dtyp
         # The intercept can shift each factor, so the bounds cost nothing.
         least = np.linalg.norm(A @ np.linalg.lstsq(A, b, rcond=1e-9)[0] - b)
         assert_allclose(residual, least, rtol=1e-5)
+
+
+def awkward_system(kind, shape, seed, noise=0.01):
+    rng = np.random.default_rng(seed)
+    A, weights = oracle.awkward(kind, shape, rng)
+    truth = (rng.normal(size=(shape[1], 2, shape[2])) - 0.3).clip(0)
+    errors = noise * rng.normal(size=(len(A), 2, shape[2]))
+    B = oracle.product(A, truth) + errors / np.sqrt(weights)[:, None, None]
+    root = np.sqrt(weights)[:, None, None]
+    matrix, targets = oracle.block_circulant(root * A), oracle.stack(root * B)
+    exact = np.transpose([nnls(matrix, b)[0] for b in targets.T])
+    return A, B, weights, truth, oracle.unstack(exact, shape[2])
+
+
+AWKWARD_SYSTEMS = (
+    st.sampled_from(oracle.AWKWARD),
+    st.sampled_from([(90, 24, 1), (50, 9, 3)]),
+    st.sampled_from([np.asarray, sp.csr_array, aslinearoperator]),
+    st.integers(0, 999),
+)
+
+
+def fit_awkward(A, B, weights, form, **options):
+    model = TensorKaczmarzRegressor(
+        bounds=(0, None), fit_intercept=False, n_slices=A.shape[2], **options
+    )
+    return model.fit(form(A.reshape(len(A), -1)), B, weights)
+
+
+@settings(max_examples=25)
+@given(*AWKWARD_SYSTEMS)
+def test_the_stop_is_as_good_as_nnls_if_there_is_little_noise(kind, shape, form, seed):
+    A, B, weights, truth, exact = awkward_system(kind, shape, seed)
+    model = fit_awkward(A, B, weights, form)
+    assert gap(model.coef_, truth) < 2 * gap(exact, truth)
+    missed = np.sqrt(weights)[:, None, None] * (oracle.product(A, model.coef_) - B)
+    assert_allclose(model.history_["residual"].iloc[-1], np.linalg.norm(missed))
+
+
+@settings(max_examples=25)
+@given(*AWKWARD_SYSTEMS)
+def test_the_limit_is_that_of_nnls(kind, shape, form, seed):
+    A, B, weights, _, exact = awkward_system(kind, shape, seed)
+    assert gap(fit_awkward(A, B, weights, form, stopping="tol").coef_, exact) < 1e-5
+
+
+def test_a_baseline_does_not_end_the_search_for_the_minimiser(monkeypatch):
+    monkeypatch.setattr(_minimiser, "_MOST_EXACT", 0)
+    A, B, _, _, exact = awkward_system("smooth", (90, 24, 1), 0)
+    raised = B + oracle.product(A, np.full(exact.shape, 1e6))
+    found = solve(A, raised, stopping="tol", bounds=(1e6, None)).coef
+    assert gap(found - 1e6, exact) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"stopping": "tol"}, "not reached"), ({}, "still improving")],
+)
+def test_a_cap_on_the_steps_is_reported(options, message, monkeypatch):
+    monkeypatch.setattr(_minimiser, "_MOST_EXACT", 0)
+    monkeypatch.setattr(_bounded, "MOST_PASSES", 8)
+    monkeypatch.setattr(_best_step, "MOST_STEPS", 8)
+    A, B, *_ = awkward_system("factor", (90, 24, 1), 0)
+    with pytest.warns(ConvergenceWarning, match=message):
+        assert solve(A, B, bounds=(0, None), **options).stop_reason == "max_iter"
+
+
+@pytest.mark.parametrize(("n", "n_angles"), [(16, 12), (24, 20), (32, 20)])
+def test_a_true_bound_helps_a_small_scan_too(n, n_angles):
+    A, b, truth = oracle.fine_scan(n, n_angles, 0.003)
+    free, bounded = (solve(A, b, bounds=pair).coef for pair in (None, (0, None)))
+    assert gap(bounded.ravel(), truth.ravel()) < gap(free.ravel(), truth.ravel())
