@@ -112,7 +112,7 @@ def _best_alpha(path: VariationPath, seed: int, grid: tuple[int, ...]) -> float:
         )
         return int(np.argmin(squares / np.maximum(math.prod(grid) - freedom, 0.5) ** 2))
 
-    for stage, twins in path.with_twins(seed, holds_out=False):
+    for stage, twins in path.with_twins(seed, holds_out=False, waits=False):
         missed, signs = stage.missed[0, :, :1], twins.signs[0]
         traces.append(_shifted_products(signs, twins.response(stage.missed), grid))
         own = _shifted_products(missed, missed, grid)

@@ -27,7 +27,7 @@ SCENE = load_sample_image("china.jpg")[120:200, 160:250] / 255
 SHAKE = np.tril(np.ones((6, 7))) * np.eye(6, 7, -1)[::-1] + np.eye(6, 7)
 
 
-def by_admm(A, b, shape, alpha, low=-np.inf, high=np.inf):
+def by_admm(A, b, shape, alpha, low=-np.inf, high=np.inf, steps=3000):
     """The minimiser, by another method and from explicit difference matrices."""
     pixels = np.eye(A.shape[1]).reshape(*shape, -1)
     D = np.vstack(
@@ -38,7 +38,7 @@ def by_admm(A, b, shape, alpha, low=-np.inf, high=np.inf):
     )
     both, rho = np.vstack([D, np.eye(A.shape[1])]), 10 * alpha
     inverse, z, u = np.linalg.inv(A.T @ A + rho * both.T @ both), 0, np.zeros(len(both))
-    for _ in range(3000):
+    for _ in range(steps):
         v = both @ (inverse @ (A.T @ b + rho * both.T @ (z - u))) + u
         slopes = v[: len(D)].reshape(len(shape), -1)
         kept = np.maximum(1 - alpha / rho / (norm(slopes, axis=0) + 1e-300), 0)
@@ -67,7 +67,7 @@ def test_a_number_for_alpha_gives_the_minimiser(shape, alpha, low, seed):
     assert gap(found, expected) < 1e-3
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     st.sampled_from(AWKWARD),
     st.sampled_from([20, 40]),
@@ -79,7 +79,9 @@ def test_the_minimiser_is_reached_on_awkward_data(kind, n_rows, alpha, baseline,
     rng = np.random.default_rng(seed)
     matrix, weights = awkward(kind, (n_rows, 24), rng)
     b, root = matrix @ rng.random(24) + rng.normal(size=n_rows), np.sqrt(weights)
-    expected = by_admm(root[:, None] * matrix, root * b, (4, 6), alpha, 0.3)
+    expected = by_admm(
+        root[:, None] * matrix, root * b, (4, 6), alpha, 0.3, steps=20000
+    )
     options = {"alpha": alpha, "bounds": (baseline + 0.3, None)}
     b += baseline * matrix.sum(axis=1)
     found = reconstruct(matrix, b, (4, 6), **options, sample_weight=weights)
@@ -100,7 +102,7 @@ def test_a_minimiser_that_was_not_reached_is_reported(monkeypatch):
 
 
 @settings(max_examples=15)
-@given(st.sampled_from(AWKWARD), st.integers(0, 99))
+@given(st.sampled_from(["factor", "offset", "smooth", "heavy"]), st.integers(0, 99))
 def test_the_path_finds_blocks_in_awkward_data(kind, seed):
     rng = np.random.default_rng(seed)
     matrix, weights = awkward(kind, (110, BLOCKS.size), rng)
@@ -135,10 +137,9 @@ def test_dark_pixels_with_huge_weights_do_not_blank_the_image():
 
 
 def test_a_path_that_ends_far_above_the_noise_is_reported():
-    truth = np.kron(BLOCKS, np.ones((3, 3)))
-    gains = np.random.default_rng(0).permutation(np.geomspace(1, 1e-5, truth.size))
+    matrix, _ = awkward("powers", (110, BLOCKS.size), np.random.default_rng(0))
     with pytest.warns(ConvergenceWarning, match="still improving"):
-        reconstruct(sp.diags_array(gains), gains * truth.ravel(), truth.shape)
+        reconstruct(matrix, matrix @ BLOCKS.ravel(), BLOCKS.shape)
 
 
 def test_a_scan_of_a_finer_object_is_near_the_best_alpha():

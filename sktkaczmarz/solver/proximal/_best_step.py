@@ -25,9 +25,9 @@ _PATIENCE, _GRACE, _GAIN = 1.2, 5, 1e-3
 # with few rows the score may rise for a time, far above the noise. A residual that the
 # noise level names is worth a slower fall.
 _FALL, _FALL_TO_GOAL = 0.93, 0.99
-# The held-out error grows with this power of the noise in the coefficients. It is larger
-# than for total variation, since no penalty holds that noise back.
-_AMPLIFICATION = 0.4
+# The held-out error grows with this power of the noise in the coefficients. No penalty
+# holds that noise back, and few rows show it least, so their power is larger.
+_AMPLIFICATION, _FOR_FEW_ROWS = 0.35, 5.0
 # A fit is unfinished if the second half of all steps gained this much in log score.
 _UNFINISHED = 0.1
 _STILL_IMPROVING = (
@@ -40,8 +40,8 @@ _STILL_IMPROVING = (
 class _Gains:
     """Follows the score and the residual, and tells when neither falls any more.
 
-    The momentum takes `least_steps` to reach the weakest directions. They count from the
-    start, and again from the first restart after the last gain.
+    The momentum takes `least_steps` to reach the weakest directions. They count from
+    the start, and again from the first restart after the last gain.
     """
 
     def __init__(self, n_targets: int, least_steps: float) -> None:
@@ -96,6 +96,7 @@ def best_step(
     name = "gcv" if settings.stopping == "auto" else settings.stopping
     minima = Minima(np.zeros((system.n2, n4, transform.n3)))
     gains = _Gains(n4, least_steps)
+    power = _AMPLIFICATION + _FOR_FEW_ROWS / np.sqrt(system.tally.rows)
     warning, fall = None, _FALL_TO_GOAL if name == "discrepancy" else _FALL
     for k, (coef, missed) in enumerate(steps):
         own = weakening.restore(missed[..., :n4])
@@ -109,7 +110,7 @@ def best_step(
                 return Answer(x, name, [])
             warning = discrepancy_warning(residual, level)
         freedom = twins.freedom(missed)
-        scores = twins.scores(coef, missed, freedom, _AMPLIFICATION)
+        scores = twins.scores(coef, missed, freedom, power)
         if held_out is not None:
             scores[0] = squares_by_target(held_out, x)
         minima.add(k, scores, coef[:, :n4])

@@ -29,8 +29,9 @@ from ._twins import Twins
 _SPARED = 300.0
 # With this many rows for each channel, even least squares hardly overfits.
 _MOST_HEIGHT = 20
-# Below this many rows, a fit should not depend on their order unless that has a meaning.
-_MANY_ROWS = 1000
+# Runs that are held out need this many rows to tell more than the formula does. Below
+# _MANY_ROWS, a fit should not depend on their order unless that has a meaning.
+_LEAST_ROWS, _MANY_ROWS = 120, 1000
 
 
 class _Reach(NamedTuple):
@@ -68,8 +69,8 @@ def _rows_to_hold_out(
     system: System, settings: Settings, rows: Callable[[], Products] | None
 ) -> Products | None:
     """Return the system's rows, if the stop should be checked on some of them."""
-    is_tall = system.tally.rows > _MOST_HEIGHT * system.n2
-    if is_tall or settings.stopping not in ("auto", "gcv"):
+    is_useful = _LEAST_ROWS <= system.tally.rows <= _MOST_HEIGHT * system.n2
+    if not is_useful or settings.stopping not in ("auto", "gcv"):
         return None
     if isinstance(system, Factor):
         if rows is None:

@@ -88,10 +88,10 @@ def _denoise(
 ) -> None:
     """Take steps on the dual, and set x to the image that belongs to it."""
     _subtract_divergence(z, cut, dual, strides, low, high, x)
-    has_momentum = n_steps > 2
+    has_momentum = n_steps > 2  # It starts anew in each call, and needs time to pay.
     now, before = dual.reshape(-1), dual.reshape(-1)[: dual.size * has_momentum].copy()
     for k in range(n_steps if cut else 0):
-        # Plain steps converge below 1 / (2 * axes * cut), and with momentum at half that.
+        # Plain steps converge below 1 / (2 * axes * cut). Momentum halves that.
         rate = 1 / ((4.0 if has_momentum else 2.2) * len(dual) * cut)
         _ascend(x, rate, dual, strides, sizes)
         for i in range(len(before) if k < n_steps - 1 else 0):
@@ -149,7 +149,7 @@ class Denoiser:
 
 
 def dual_change(force: Array) -> float:
-    """Return the root mean square of the least p for which D* p is `force` less its mean.
+    """Return the root mean square of the least p whose D* p is the centred `force`.
 
     The cosine transform diagonalises D* D.
     """

@@ -7,7 +7,7 @@ What is weakened was so well determined that the fit hardly suffers.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,14 @@ class Levelling(NamedTuple):
     def restore(self, missed: Array) -> Array:
         """Return the residual of the given system, from that of the levelled one."""
         return self.weaken(missed, -1) / self.rows
+
+    def eased(self, system: Products) -> "Levelling":
+        """Return a K that weakens each row and direction less, by a factor of two."""
+        rows, shares = (np.minimum(2 * each, 1) for each in (self.rows, self.shares))
+        right = self.right
+        if np.any(self.rows < 1) and self.shares.size:
+            right = system.gradient(0 * right, -rows * self.left)[0]
+        return Levelling(rows, self.left, right, shares)
 
     def applied_to(self, system: SameSystem) -> SameSystem:
         """Return the system K A x = K b."""
@@ -99,7 +107,7 @@ class _Directions(NamedTuple):
 def _subspace(
     system: System, rows: Array, scale: Array | float, count: int
 ) -> _Directions:
-    """Find them by randomised subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    """Find them by randomised subspace iteration (Halko and others, 2011)."""
     n_freq, n_rows, _ = system.targets.shape
     zeros = np.zeros((n_freq, n_rows, count), system.targets.dtype)
     masked = {} if np.all(rows == 1) else {"mask": (rows**2).repeat(count, axis=1)}
@@ -112,7 +120,8 @@ def _subspace(
         pulled, fitted = system.gradient(scale * probes, zeros, **masked)
     left = np.linalg.qr(rows * fitted)[0]
     right = system.gradient(0 * probes, -rows * left)[0]
-    _, values, turn = svd(np.linalg.qr(scale * right, "r"))
+    triangle: Any = np.linalg.qr(scale * right, "r")
+    _, values, turn = svd(triangle)
     rest = energy(sample - left @ (adjoint(left) @ sample)) / sample.shape[2]
     return _Directions(left @ adjoint(turn), right @ adjoint(turn), values, rest)
 
@@ -139,7 +148,7 @@ def _level_of_the_many(values: Array, rest: float) -> float:
     """Return the level that lengthens the steps most for the directions it weakens.
 
     Those must not outweigh the later ones. Where the singular values fall steeply, as a
-    blur's do, later directions are lost in the noise and must not count as the first do.
+    blur's do, later ones are lost in the noise and must not count as the first do.
     """
     counts, later = np.arange(len(values)), rest + np.cumsum(values[::-1] ** 2)[::-1]
     is_fair = (counts * values**2 <= 2 * later) & (values >= 1e-10 * values[0])

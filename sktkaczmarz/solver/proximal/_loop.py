@@ -33,7 +33,7 @@ def descend(
     column's objective from the residuals. If that rises, the column's momentum starts
     anew, which prevents oscillation (O'Donoghue and Candès, 2015).
     """
-    before, k, latest = None, np.zeros(1), np.inf
+    before, k, latest = None, np.zeros(1), np.full(1, np.inf)
     while True:
         ahead, missed = gradient(coef)
         yield coef, missed

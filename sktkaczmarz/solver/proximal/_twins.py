@@ -22,8 +22,8 @@ _NUDGED_NUMBERS, _MOST_NUDGED = 2000, 15
 # One in _FOLDS runs of rows is held out. They are this long, or shorter if that would
 # make fewer than _LEAST_RUNS.
 _RUN, _FOLDS, _LEAST_RUNS = 24, 10, 40
-# With few rows, which of them are held out is mostly chance. So more twins each hold out
-# another fold, until their targets hold this many numbers.
+# With few rows, which of them are held out is mostly chance. So more twins each hold
+# out another fold, until their targets hold this many numbers.
 _HELD_NUMBERS = 6000
 # Predictions barely see the weakest directions of A. So once the degrees of freedom
 # exceed the share _EARLY of the rank, the held-out error is multiplied by a power of

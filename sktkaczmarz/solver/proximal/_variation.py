@@ -19,7 +19,7 @@ from .._result import history_table
 from .._settings import Bounds, Settings
 from ..data import Samples, Tensor, planes_for
 from ..systems import Products, products_of, with_weighting
-from ._denoiser import Denoiser
+from ._denoiser import Denoiser, Optimality, dual_change
 from ._levelling import Levelling, unchanged
 from ._loop import Gradient, Steps, descend, gradient_of, step_length
 from ._twins import Twins
@@ -31,6 +31,13 @@ _FIRST, _FALL, _N_STAGES = 0.5, 0.7, 52
 _MOST_STAGE_STEPS = 8
 # The momentum carries over from stage to stage. More than this would overshoot.
 _MOST_MOMENTUM = 0.9
+# A stage lags if its dual variables, whose length is at most 1, miss the optimality
+# conditions by _LAG. Ordinary scans stay below 0.3. Up to _MOST_STEPS, it then goes on.
+_LAG, _MOST_STEPS = 0.45, 2000
+# That is needless once nine readings in ten keep at most this share of their residual.
+_EXACT = 1e-3
+# The denoiser's steps in each step, and in those of a stage that lags.
+_INNER, _EXACT_INNER = 2, 12
 # The stages that are taken beyond the best one.
 _PATIENCE = 3
 
@@ -80,6 +87,7 @@ class Stage(NamedTuple):
     residual: float  # Of the given system.
     coef: Array  # (unknowns, columns, 1)
     missed: Array  # A x - b of the levelled system, as (1, rows, columns)
+    lags: bool  # Whether the steps ran out far from this alpha's minimiser.
 
 
 def is_well_past(best: int, residuals: Sequence[float]) -> bool:
@@ -126,24 +134,58 @@ class VariationPath:
                 show(self._problem.bar, 1, self.residual(missed))
         return coef, missed
 
-    def _stages(
-        self, alphas: Array, gradient: Gradient, start: Array, denoise: Denoiser
-    ) -> Iterator[Stage]:
-        def shrink(coef: Array) -> Array:
-            return denoise(coef, self.step * alpha, 2)
+    def _lags(self, alpha: float, state: Optimality, missed: Array) -> bool:
+        """Tell whether the fit is far from this alpha's minimiser, and from exact.
 
-        steps = descend(gradient, shrink, self.step, start, _MOST_MOMENTUM)
+        Each reading is judged by its own first residual, so that no large one hides it.
+        """
+        last, first = (
+            np.abs(m[0, self.system.is_evidence, 0])
+            for m in (missed, self.first_missed)
+        )
+        floor = self.system.round_off * np.abs(self.system.targets).max()
+        is_exact = 10 * np.count_nonzero(last > _EXACT * first + floor) <= len(first)
+        return not is_exact and dual_change(state.force) > _LAG * alpha
+
+    def _stages(
+        self,
+        alphas: Array,
+        gradient: Gradient,
+        start: Array,
+        denoise: Denoiser,
+        waits: bool = False,
+    ) -> Iterator[Stage]:
+        """Yield a stage for each alpha. If it `waits`, one that lags goes on."""
+        slope = np.empty_like(self.start)
+
+        def watched(coef: Array) -> tuple[Array, Array]:
+            pulled, missed = gradient(coef)
+            slope[...] = pulled[:, :1]
+            return pulled, missed
+
+        def shrink(coef: Array) -> Array:
+            return denoise(coef, self.step * alpha, _EXACT_INNER if lags else _INNER)
+
+        steps = descend(watched, shrink, self.step, start, _MOST_MOMENTUM)
         steps, taken = islice(steps, 1, None), 0
         for number, alpha in enumerate(alphas):
-            taken += (n_steps := min(4 + number, _MOST_STAGE_STEPS))
-            coef, missed = self.take(steps, n_steps)
-            yield Stage(taken, alpha, self.residual(missed), coef, missed)
+            n_steps, lags = min(4 + number, _MOST_STAGE_STEPS), False
+            while True:
+                (coef, missed), taken = self.take(steps, n_steps), taken + n_steps
+                lags = waits and self._lags(
+                    alpha, denoise.optimality(coef[:, :1], slope, alpha), missed
+                )
+                if not lags or taken >= _MOST_STEPS:
+                    break
+            yield Stage(taken, alpha, self.residual(missed), coef, missed, lags)
 
-    def with_twins(self, seed: int, holds_out: bool) -> Iterator[tuple[Stage, Twins]]:
+    def with_twins(
+        self, seed: int, holds_out: bool, waits: bool
+    ) -> Iterator[tuple[Stage, Twins]]:
         """Yield all stages, with the twins that take them too."""
         twins = Twins(self.system, self.start, seed, 1, holds_out)
         start, denoise = twins.tile(self.start), self._problem.denoiser(twins.count)
-        stages = self._stages(self._alphas, twins.gradient, start, denoise)
+        stages = self._stages(self._alphas, twins.gradient, start, denoise, waits)
         return zip(stages, repeat(twins))
 
     def down_to(self, alpha: float, denoise: Denoiser) -> tuple[Array, list[Row]]:
