@@ -91,7 +91,9 @@ def best_step(
 ) -> Answer:
     """Keep each target's best step, by cross-validation or by the named rule."""
     transform, n4 = system.transform, system.targets.shape[2]
-    goal = solved_squares(squares_by_target(system), system, settings.tol)
+    # Before levelling, a few strong rows or directions could meet `tol` by themselves.
+    sizes = squares_by_target(system), twins.squares(weakening.times(system.targets))
+    goals = np.array([solved_squares(each, system, settings.tol) for each in sizes])
     n = free_rows(system) * transform.n3
     name = "gcv" if settings.stopping == "auto" else settings.stopping
     minima = Minima(np.zeros((system.n2, n4, transform.n3)))
@@ -102,7 +104,8 @@ def best_step(
         own = weakening.restore(missed[..., :n4])
         squares = transform.parseval @ system.squares_of(own)
         x, residual = transform.to_matrices(coef[:, :n4]), float(np.sqrt(squares.sum()))
-        if log.step(residual, x) or np.all(squares <= goal):
+        levelled = twins.squares(missed)
+        if log.step(residual, x) or np.all([squares, levelled] <= goals):
             return Answer(x, "tol", [])
         if name == "discrepancy":
             level = noise_residual(free_weight(system), transform, settings.deltas, x)
@@ -115,7 +118,7 @@ def best_step(
             scores[0] = squares_by_target(held_out, x)
         minima.add(k, scores, coef[:, :n4])
         least_gain = _GAIN * freedom.clip(0, n) / (n or 1)
-        gains.add(scores[0], least_gain, float(np.sqrt(twins.squares(missed).sum())))
+        gains.add(scores[0], least_gain, float(np.sqrt(levelled.sum())))
         if gains.have_ended(minima, fall):
             break
         if k == (settings.max_iter or MOST_STEPS):

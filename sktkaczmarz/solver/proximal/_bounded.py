@@ -20,7 +20,7 @@ from ..systems import (
     with_weighting,
 )
 from ._best_step import MOST_STEPS, best_step
-from ._levelling import Levelling, levelling, ordinary_cap, unchanged
+from ._levelling import Levelling, capped_rows, levelling, row_squares, unchanged
 from ._loop import descend, step_length
 from ._minimiser import bounded_minimiser
 from ._twins import Twins
@@ -41,17 +41,18 @@ class _Reach(NamedTuple):
     penalties: Array  # The ridge penalties that it resembles.
     strongest: float  # The largest eigenvalue.
     weakest: float  # The least one that it fitted.
-    row_squares: float  # The squared norm of a row of weight one.
 
 
 def _reach_of(plan: Plan, system: System) -> _Reach:
     if plan.modes.units is not None and not has_unequal_units(plan.modes.units):
         plan = plan.plain or plan
     units = np.ones(system.n2) if plan.modes.units is None else plan.modes.units
-    values, counts = plan.modes.spectrum.eigenvalues, plan.modes.spectrum.counts
+    values = plan.modes.spectrum.eigenvalues
     weakest = max(plan.penalties().min(), values[values > 0].min(initial=values.max()))
-    row_squares = (counts * values).sum(axis=1).max() / system.tally.weight
-    return _Reach(units, plan.penalties(), values.max(), weakest, row_squares)
+    # Unlike the plan, ridge also shrinks strong directions. It must not leave more.
+    left = 1 - plan.path.share(plan.stops)
+    matching = (values[..., None] * left / np.maximum(1 - left, 1e-16)).max(axis=1)
+    return _Reach(units, np.minimum(plan.penalties(), matching), values.max(), weakest)
 
 
 def _levelling_for(system: System, reach: _Reach, scale: Array) -> Levelling:
@@ -59,10 +60,10 @@ def _levelling_for(system: System, reach: _Reach, scale: Array) -> Levelling:
     spared = _SPARED * reach.weakest
     if reach.strongest <= spared:
         return unchanged(system)
-    cap = spared / reach.row_squares
+    rows = np.ones((system.targets.shape[1], 1))
     if isinstance(system, Products):
-        cap = max(cap, ordinary_cap(system))
-    return levelling(system, cap, scale, np.sqrt(spared))
+        rows = capped_rows(row_squares(system, scale), spared)
+    return levelling(system, rows, scale, np.sqrt(spared))
 
 
 def _rows_to_hold_out(

@@ -14,7 +14,7 @@ import numpy as np
 from ..._common import Array, adjoint, divide, energy, svd
 from ..systems import Factor, Products, SameSystem, Sums, System, Terms
 
-# A row is heavy if it weighs HEAVY times as much as this quantile of the rows.
+# A row is heavy if it is HEAVY times as strong as this quantile of the rows.
 HEAVY, _LIGHTEST = 30.0, 0.1
 # The least and the most directions that are sought, and the power iterations for them.
 FEW, _MOST, _ITERATIONS = 16, 128, 3
@@ -83,16 +83,26 @@ def unchanged(system: System) -> Levelling:
     return Levelling(np.ones((n_rows, 1)), left, right, np.ones((n_freq, 0, 1)))
 
 
-def ordinary_cap(system: Products) -> float:
-    """Return the weight above which a row is heavy."""
-    return HEAVY * float(np.quantile(system.root[system.root > 0], _LIGHTEST)) ** 2
+def capped_rows(strengths: Array, least_cap: float = 0.0) -> Array:
+    """Return the diagonal of D that caps these weights or squared norms of the rows."""
+    present = strengths[strengths > 0]
+    ordinary = np.quantile(present, _LIGHTEST) if len(present) else 1.0
+    cap = max(HEAVY * ordinary, least_cap)
+    return np.sqrt(cap / np.maximum(strengths, cap))[:, None]
 
 
-def _row_factors(system: System, cap: float) -> Array:
-    """Return the diagonal of D, which caps the weights. A factor has no rows to cap."""
-    if isinstance(system, Factor):
-        return np.ones((system.targets.shape[1], 1))
-    return np.sqrt(cap / np.maximum(system.root**2, cap))[:, None]
+def _probes(system: System, count: int) -> tuple[Array, Array]:
+    """Return random coefficients, and as many targets of zero."""
+    (n_freq, n_rows, _), dtype = system.targets.shape, system.targets.dtype
+    probes = np.random.default_rng(0).standard_normal((system.n2, count))
+    probes = np.broadcast_to(probes, (n_freq, *probes.shape)).astype(dtype)
+    return probes, np.zeros((n_freq, n_rows, count), dtype)
+
+
+def row_squares(system: Products, scale: Array) -> Array:
+    """Estimate each row's squared norm in A * scale, at its strongest frequency."""
+    probes, zeros = _probes(system, FEW)
+    return energy(system.gradient(scale * probes, zeros)[1], 2).max(axis=0) / FEW
 
 
 class _Directions(NamedTuple):
@@ -108,11 +118,8 @@ def _subspace(
     system: System, rows: Array, scale: Array | float, count: int
 ) -> _Directions:
     """Find them by randomised subspace iteration (Halko and others, 2011)."""
-    n_freq, n_rows, _ = system.targets.shape
-    zeros = np.zeros((n_freq, n_rows, count), system.targets.dtype)
+    probes, zeros = _probes(system, count)
     masked = {} if np.all(rows == 1) else {"mask": (rows**2).repeat(count, axis=1)}
-    probes = np.random.default_rng(0).standard_normal((system.n2, count))
-    probes = np.broadcast_to(probes, (n_freq, *probes.shape)).astype(zeros.dtype)
     pulled, fitted = system.gradient(scale * probes, zeros, **masked)
     sample = rows * fitted[..., :4]
     for _ in range(_ITERATIONS - 1):
@@ -157,17 +164,16 @@ def _level_of_the_many(values: Array, rest: float) -> float:
 
 def levelling(
     system: System,
-    cap: float,
+    rows: Array,
     scale: Array | float = 1.0,
     floor: float | None = None,
     most: int = _MOST,
 ) -> Levelling:
-    """Return K for A with its channels times `scale`, and its weights up to `cap`.
+    """Return K for A with its channels times `scale`, given the diagonal of D.
 
     Singular values are brought down to `floor`, or as near to it as a few directions
     allow. Without it, they are brought down to the level of the many.
     """
-    rows = _row_factors(system, cap)
     left, right, values, rest = _strongest(system, rows, scale, floor or 0.0, most)
     if floor is None:
         floor = _level_of_the_many(values[0], rest[0])

@@ -12,7 +12,7 @@ from numpy.linalg import norm
 from ..._common import Array, energy
 from ..systems import Products
 from ._denoiser import Optimality, dual_change
-from ._levelling import FEW, HEAVY, Levelling, levelling, ordinary_cap
+from ._levelling import FEW, HEAVY, Levelling, capped_rows, levelling
 from ._loop import descend, gradient_of
 from ._twins import Minima
 from ._variation import Row, VariationPath, VariationProblem, history_of, is_well_past
@@ -74,12 +74,13 @@ def _levellings(system: Products) -> list[Levelling]:
     noise, which levelling would let in. Only a fit can tell.
     """
     weights, squares = system.root**2, energy(system.targets, (0, 2))
-    full = levelling(system, cap := ordinary_cap(system))
-    are_heavy = squares[weights > cap].sum() > squares.sum() / 2
+    full = levelling(system, rows := capped_rows(weights))
+    are_heavy = squares[rows[:, 0] < 1].sum() > squares.sum() / 2
     if are_heavy:
-        cap = HEAVY * np.quantile(weights, 0.5, weights=squares, method="inverted_cdf")
+        middle = np.quantile(weights, 0.5, weights=squares, method="inverted_cdf")
+        rows = capped_rows(weights, HEAVY * middle)
     if are_heavy or np.count_nonzero(HEAVY * full.shares**2 < 1) > FEW:
-        return [full, levelling(system, cap, most=FEW)]
+        return [full, levelling(system, rows, most=FEW)]
     return [full]
 
 
@@ -109,8 +110,10 @@ def _shortfalls(
     `dual` stands for the given system's residual, and `change` is how far the data of
     the levelled system would have to move for that to be exact.
     """
-    system = path.system
-    tiny = 1e-9 * norm(path.first_missed) + system.round_off * norm(system.targets)
+    rounding = path.system.round_off * norm(
+        path.levelling.weaken(path.system.targets, -1)
+    )
+    tiny = 1e-9 * norm(path.first_missed) + rounding
     objective = norm(dual) ** 2 / 2 + alpha * state.variation + tiny**2 + 1e-300
     level_gap = state.force.sum() ** 2 / path.flat_squares / 2
     balance = max(
@@ -133,7 +136,7 @@ def minimising_image(problem: VariationProblem, alpha: float) -> Image:
     If that is what holds the fit back, the system is levelled less.
     """
     system, denoise = problem.system, problem.denoiser(1)
-    path = VariationPath(problem, levelling(system, ordinary_cap(system)))
+    path = VariationPath(problem, levelling(system, capped_rows(system.root**2)))
     coef, rows = path.down_to(alpha, denoise)
     shift, n_inner = np.zeros_like(path.first_missed), 4
     before = _Shortfalls(np.inf, np.inf, np.inf)

@@ -314,3 +314,13 @@ def test_a_true_bound_helps_a_small_scan_too(n, n_angles):
     A, b, truth = oracle.fine_scan(n, n_angles, 0.003)
     free, bounded = (solve(A, b, bounds=pair).coef for pair in (None, (0, None)))
     assert gap(bounded.ravel(), truth.ravel()) < gap(free.ravel(), truth.ravel())
+
+
+@pytest.mark.parametrize("n_rows", [2000, 4200])
+def test_many_rows_on_a_larger_scale_do_not_spoil_a_bounded_fit(n_rows):
+    rng = np.random.default_rng(0)
+    A, truth = rng.normal(size=(n_rows, 200)), rng.normal(size=200).clip(0)
+    A[:140] *= 5e4
+    b = A @ truth + 1e-3 * rng.normal(size=n_rows)
+    found = solve(A, b, bounds=(0, None)).coef.ravel()
+    assert gap(found, truth) < gap(np.linalg.lstsq(A, b)[0], truth)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from sktkaczmarz._common import Threads
 from sktkaczmarz.solver.data import Samples, planes_for
-from sktkaczmarz.solver.proximal._levelling import levelling
+from sktkaczmarz.solver.proximal._levelling import capped_rows, levelling
 from sktkaczmarz.solver.systems import products_of
 
 
@@ -21,7 +21,7 @@ def test_the_sweep_is_that_of_the_weakened_matrix(kind, n3):
     system = products_of(Samples(A, B, planes_for("fft", A), Threads(1), weights))
     given = system.transform.to_matrices(np.sqrt(weights)[:, None, None] * A)
     floor = np.median(svd(given, compute_uv=False)[:, 1:])
-    weakening = levelling(system, 30, floor=floor)
+    weakening = levelling(system, capped_rows(weights), floor=floor)
     matrix, levelled = weakening.times(given), weakening.applied_to(system)
     capped = svd(weakening.rows * given, compute_uv=False)
     level = max(floor, capped[:, -1].max())
