@@ -11,10 +11,11 @@ from itertools import islice
 import numpy as np
 import scipy.sparse
 from peers import measured, run_workloads
+from scipy.optimize import nnls
 from scipy.signal import lfilter
 from scipy.stats import gmean
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import LassoCV, LassoLarsCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from tables import ratios
@@ -45,6 +46,56 @@ def simulated(shrink):
         f"prediction error over LassoCV: geometric mean {gmean(found):.2f}, worst "
         f"{found.max():.2f}; time {seconds[0] / seconds[1]:.2f}"
     )
+
+
+def correlated(shrink):
+    """Columns share a factor, or are powers or running sums. Up to 8 of them matter."""
+    found = []
+    for seed in range(60 // shrink):
+        rng = np.random.default_rng(seed)
+        n, p = rng.choice([(100, 300), (200, 1500), (200, 30), (400, 120)])
+        Z = rng.normal(size=(n + 400, p))
+        X = (
+            Z + rng.choice([1, 2, 5]) * rng.normal(size=(n + 400, 1)),
+            (3 + Z[:, np.arange(p) // 3] / 2) ** (1 + np.arange(p) % 3),
+            Z.cumsum(axis=1),
+        )[seed % 3]
+        k = rng.choice([2, 4, 8])
+        truth = rng.permutation(np.pad(rng.normal(size=k), (0, p - k))) / X.std(axis=0)
+        y = X @ truth
+        noisy = y[:n] + y.std() / rng.choice([5, 20, 200]) * rng.normal(size=n)
+        rivals = (
+            make_pipeline(StandardScaler(), m) for m in (LassoCV(), LassoLarsCV())
+        )
+        errors = [
+            np.linalg.norm(model.fit(X[:n], noisy).predict(X[n:]) - y[n:])
+            for model in (SparseKaczmarzRegressor(), *rivals)
+        ]
+        found.append(errors[0] / np.array(errors[1:]))
+    print(
+        "prediction error over LassoCV and LassoLarsCV: geometric mean",
+        gmean(found).round(2),
+        "worst",
+        np.max(found, axis=0).round(2),
+    )
+
+
+def spikes(shrink):
+    """Six positive spikes in 200 places, blurred with a deviation of 3 places."""
+    A = np.exp(-(np.subtract.outer(*[np.arange(200)] * 2) ** 2) / 18)
+    for noise in (1e-4, 1e-3, 1e-2):
+        found = []
+        for rng in map(np.random.default_rng, range(20 // shrink)):
+            truth = rng.permutation(np.pad(rng.uniform(0.5, 2, 6), (0, 194)))
+            b = A @ truth + noise * rng.normal(size=200)
+            fits = [
+                SparseKaczmarzRegressor(positive=flag, fit_intercept=False).fit(A, b)
+                for flag in (False, True)
+            ]
+            coefs = [fit.coef_.ravel() for fit in fits] + [nnls(A, b)[0]]
+            found.append([relative_error(coef, truth) for coef in coefs])
+        medians = np.median(found, axis=0).round(4)
+        print(f"noise {noise}: median error by default, if positive, of nnls", medians)
 
 
 def tables(shrink):
@@ -87,4 +138,5 @@ def size(shrink):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
-    run_workloads(__doc__, (simulated, tables, channels, size), quick=20)
+    workloads = simulated, correlated, spikes, tables, channels, size
+    run_workloads(__doc__, workloads, quick=20)

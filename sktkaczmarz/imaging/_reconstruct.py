@@ -165,7 +165,9 @@ def reconstruct(
     alpha : float or "auto", default="auto"
         The strength of the penalty. With "auto", it is lowered in stages, and the
         result is the stage that is best by cross-validation. That stage is close to the
-        minimiser. With a number, the steps go on until they reach the minimiser.
+        minimiser, after the few rows and directions that dominate A have been weakened.
+        With a number, the steps go on until they reach the minimiser itself. In either
+        case there is a ``ConvergenceWarning`` if the steps run out first.
     return_history : bool, default=False
         Whether to return the history too.
     n_jobs : int, optional
