@@ -6,18 +6,21 @@ scales down heavy rows, and L scales down the strongest left singular vectors of
 What is weakened was so well determined that the fit hardly suffers.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import Array, adjoint, divide, energy, svd
+from ..._common import Array, adjoint, divide, energy, row_blocks, svd
 from ..systems import Factor, Products, SameSystem, Sums, System, Terms
 
 # A row is heavy if it is HEAVY times as strong as this quantile of the rows.
 HEAVY, _LIGHTEST = 30.0, 0.1
 # The least and the most directions that are sought, and the power iterations for them.
-FEW, _MOST, _ITERATIONS = 16, 128, 3
+FEW, _MOST, _ITERATIONS = 16, 128, 2
+# Products take this many columns at a time, which bounds their memory.
+_BLOCK = 4
 
 
 class Levelling(NamedTuple):
@@ -46,7 +49,7 @@ class Levelling(NamedTuple):
         rows, shares = (np.minimum(2 * each, 1) for each in (self.rows, self.shares))
         right = self.right
         if np.any(self.rows < 1) and self.shares.size:
-            right = system.gradient(0 * right, -rows * self.left)[0]
+            right = _pulled(system, rows * self.left)
         return Levelling(rows, self.left, right, shares)
 
     def applied_to(self, system: SameSystem) -> SameSystem:
@@ -91,18 +94,40 @@ def capped_rows(strengths: Array, least_cap: float = 0.0) -> Array:
     return np.sqrt(cap / np.maximum(strengths, cap))[:, None]
 
 
-def _probes(system: System, count: int) -> tuple[Array, Array]:
-    """Return random coefficients, and as many targets of zero."""
-    (n_freq, n_rows, _), dtype = system.targets.shape, system.targets.dtype
-    probes = np.random.default_rng(0).standard_normal((system.n2, count))
-    probes = np.broadcast_to(probes, (n_freq, *probes.shape)).astype(dtype)
-    return probes, np.zeros((n_freq, n_rows, count), dtype)
+def _columns(matrices: Array, part: slice) -> Array:
+    return matrices[..., part]
+
+
+def _fitted(system: System, count: int, coef: Callable[[slice], Array]) -> Array:
+    """Multiply A by `count` columns, which `coef` gives a few at a time."""
+    fitted = np.zeros((*system.targets.shape[:2], count), system.targets.dtype)
+    for part in row_blocks(count, 1, _BLOCK):
+        fitted[..., part] = system.gradient(coef(part), fitted[..., part])[1]
+    return fitted
+
+
+def _pulled(system: System, missed: Array) -> Array:
+    """Multiply A* by these columns."""
+    pulled = np.zeros((len(missed), system.n2, missed.shape[2]), missed.dtype)
+    for part in row_blocks(missed.shape[2], 1, _BLOCK):
+        pulled[..., part] = system.gradient(pulled[..., part], -missed[..., part])[0]
+    return pulled
+
+
+def _probed(system: System, scale: Array | float, count: int) -> Array:
+    """Multiply A * scale by random columns."""
+    rng, n_freq = np.random.default_rng(0), len(system.targets)
+
+    def probes(part: slice) -> Array:
+        columns = scale * rng.standard_normal((1, system.n2, part.stop - part.start))
+        return columns.repeat(n_freq, axis=0).astype(system.targets.dtype, copy=False)
+
+    return _fitted(system, count, probes)
 
 
 def row_squares(system: Products, scale: Array) -> Array:
     """Estimate each row's squared norm in A * scale, at its strongest frequency."""
-    probes, zeros = _probes(system, FEW)
-    return energy(system.gradient(scale * probes, zeros)[1], 2).max(axis=0) / FEW
+    return energy(_probed(system, scale, FEW), 2).max(axis=0) / FEW
 
 
 class _Directions(NamedTuple):
@@ -118,17 +143,19 @@ def _subspace(
     system: System, rows: Array, scale: Array | float, count: int
 ) -> _Directions:
     """Find them by randomised subspace iteration (Halko and others, 2011)."""
-    probes, zeros = _probes(system, count)
-    masked = {} if np.all(rows == 1) else {"mask": (rows**2).repeat(count, axis=1)}
-    pulled, fitted = system.gradient(scale * probes, zeros, **masked)
-    sample = rows * fitted[..., :4]
-    for _ in range(_ITERATIONS - 1):
-        probes = np.linalg.qr(scale * pulled)[0]
-        pulled, fitted = system.gradient(scale * probes, zeros, **masked)
-    left = np.linalg.qr(rows * fitted)[0]
-    right = system.gradient(0 * probes, -rows * left)[0]
-    triangle: Any = np.linalg.qr(scale * right, "r")
-    _, values, turn = svd(triangle)
+    left = rows * _probed(system, scale, count)
+    sample = left[..., :_BLOCK].copy()
+    right = _pulled(system, rows * (left := np.linalg.qr(left)[0]))
+    for _ in range(_ITERATIONS):
+        right *= scale**2
+        left = rows * _fitted(system, count, partial(_columns, right))
+        right = _pulled(system, rows * (left := np.linalg.qr(left)[0]))
+    scales = np.broadcast_to(scale, (system.n2, 1))
+    triangles: Any = [
+        np.linalg.qr(scales[part] * right[:, part], "r")
+        for part in row_blocks(system.n2, count)
+    ]
+    _, values, turn = svd(np.concatenate(triangles, axis=1))
     rest = energy(sample - left @ (adjoint(left) @ sample)) / sample.shape[2]
     return _Directions(left @ adjoint(turn), right @ adjoint(turn), values, rest)
 
