@@ -25,9 +25,9 @@ _PATIENCE, _GRACE, _GAIN = 1.2, 5, 1e-3
 # with few rows the score may rise for a time, far above the noise. A residual that the
 # noise level names is worth a slower fall.
 _FALL, _FALL_TO_GOAL = 0.93, 0.99
-# The held-out error grows with this power of the noise in the coefficients. No penalty
-# holds that noise back, and few rows show it least, so their power is larger.
-_AMPLIFICATION, _FOR_FEW_ROWS = 0.35, 5.0
+# Without a penalty, errors of the model roughen the coefficients well before held-out
+# rows show it. The caution against that is larger for few rows, which show it least.
+_CAUTION, _FOR_FEW_ROWS = 0.1, 8.0
 # A fit is unfinished if the second half of all steps gained this much in log score.
 _UNFINISHED = 0.1
 _STILL_IMPROVING = (
@@ -98,7 +98,7 @@ def best_step(
     name = "gcv" if settings.stopping == "auto" else settings.stopping
     minima = Minima(np.zeros((system.n2, n4, transform.n3)))
     gains = _Gains(n4, least_steps)
-    power = _AMPLIFICATION + _FOR_FEW_ROWS / np.sqrt(system.tally.rows)
+    caution = _CAUTION + _FOR_FEW_ROWS / np.sqrt(system.tally.rows)
     warning, fall = None, _FALL_TO_GOAL if name == "discrepancy" else _FALL
     for k, (coef, missed) in enumerate(steps):
         own = weakening.restore(missed[..., :n4])
@@ -113,7 +113,7 @@ def best_step(
                 return Answer(x, name, [])
             warning = discrepancy_warning(residual, level)
         freedom = twins.freedom(missed)
-        scores = twins.scores(coef, missed, freedom, power)
+        scores = twins.scores(coef, missed, freedom, caution)
         if held_out is not None:
             scores[0] = squares_by_target(held_out, x)
         minima.add(k, scores, coef[:, :n4])

@@ -17,8 +17,6 @@ from ._loop import descend, gradient_of
 from ._twins import Minima
 from ._variation import Row, VariationPath, VariationProblem, history_of, is_well_past
 
-# The held-out error grows with this power of the noise in the image.
-_AMPLIFICATION = 0.25
 _UNFINISHED = (
     "The image was still improving when the steps ran out, because the system is very "
     "ill-conditioned and has little noise. Pass a number for alpha to get a minimiser."
@@ -48,8 +46,7 @@ def _best_stage(
     minima, rows = Minima(path.start), list[Row]()
     residuals, errors, lags = [], [], []
     for stage, twins in path.with_twins(seed, holds_out=True, waits=True):
-        freedom = twins.freedom(stage.missed)
-        scores = twins.scores(stage.coef, stage.missed, freedom, _AMPLIFICATION)
+        scores = twins.scores(stage.coef, stage.missed, twins.freedom(stage.missed))
         minima.add(len(rows), scores, stage.coef[:, :1])
         rows.append(stage[:3])
         residuals.append(float(norm(stage.missed[..., 0])))

@@ -28,7 +28,7 @@ _HELD_NUMBERS = 6000
 # Predictions barely see the weakest directions of A. So once the degrees of freedom
 # exceed the share _EARLY of the rank, the held-out error is multiplied by a power of
 # the growth in the noise that each of them adds to the coefficients.
-_EARLY = 0.1
+_EARLY, _AMPLIFICATION = 0.1, 0.25
 # That error counts once it has fallen to this share of its first value.
 _EXPLAINED = 0.7
 # A singular value decomposition of a factor takes a moment up to this rank.
@@ -114,12 +114,14 @@ class Twins:
         squares = sum(energy(missed[:, rows, twin], 1) for rows, twin in self._held)
         return self._system.transform.parseval @ squares
 
-    def scores(self, coef: Array, missed: Array, freedom: Array, power: float) -> Array:
+    def scores(
+        self, coef: Array, missed: Array, freedom: Array, caution: float = 0.0
+    ) -> Array:
         """Return the squared errors (2, targets) by formula and on the held-out rows.
 
         The second is infinite while the other rows explain little of those held out, as
-        in denoising, where it would tell nothing about the fit. It grows with this
-        `power` of the noise in the coefficients.
+        in denoising, where it would tell nothing about the fit. Its power of the noise
+        rises by `caution`, times the share of it that the formula does not foresee.
         """
         system, n4 = self._system, self._n4
         # Empty rows, such as rays through air, show the noise unless they are all zero.
@@ -137,6 +139,9 @@ class Twins:
             is_early = (freedom <= _EARLY * rank) | (self._early_gain == 0)
             self._early_gain = np.where(is_early, gain, self._early_gain)
             growth = divide(gain, self._early_gain, self._early_gain > 0).clip(1)
+            n_held = sum(len(rows) for rows, _ in self._held) * system.transform.n3
+            unseen = 1 - divide(n * n_held * scores[0], held, held > 0)
+            power = _AMPLIFICATION + caution * unseen.clip(0)
             is_telling = held < _EXPLAINED * self._first_held
             scores[1] = np.where(is_telling, held * growth**power, np.inf)
         return scores
