@@ -1,4 +1,4 @@
-"""Fits that are not linear in y: a gradient step, then a clip or a shrinkage."""
+"""Fits that are not linear in y: within bounds, sparse, or of low total variation."""
 
 from ._active_set import soft_threshold
 from ._bounded import bounded_answer

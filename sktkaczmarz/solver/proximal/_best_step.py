@@ -7,12 +7,7 @@ from .._goals import cap_warning, discrepancy_warning, noise_residual, solved_sq
 from .._progress import Log
 from .._settings import Settings
 from ..spectral import Answer
-from ..systems import (
-    System,
-    free_rows,
-    free_weight,
-    squares_by_target,
-)
+from ..systems import System, free_rows, free_weight, squares_by_target
 from ._levelling import Levelling
 from ._loop import Steps
 from ._twins import Minima, Twins

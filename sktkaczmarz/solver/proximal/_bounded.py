@@ -12,13 +12,7 @@ from .._goals import cap_warning
 from .._progress import Log
 from .._settings import Bounds, Settings, check_bounds, check_coef
 from ..spectral import MOST_PASSES, Answer, Plan, spectral_answer
-from ..systems import (
-    Factor,
-    Products,
-    System,
-    has_unequal_units,
-    with_weighting,
-)
+from ..systems import Factor, Products, System, has_unequal_units, with_weighting
 from ._best_step import MOST_STEPS, best_step
 from ._levelling import Levelling, capped_rows, levelling, row_squares, unchanged
 from ._loop import descend, step_length
@@ -49,7 +43,7 @@ def _reach_of(plan: Plan, system: System) -> _Reach:
     units = np.ones(system.n2) if plan.modes.units is None else plan.modes.units
     values = plan.modes.spectrum.eigenvalues
     weakest = max(plan.penalties().min(), values[values > 0].min(initial=values.max()))
-    # Unlike the plan, ridge also shrinks strong directions. It must not leave more.
+    # Ridge must leave no larger share of any direction unfitted than the plan does.
     left = 1 - plan.path.share(plan.stops)
     matching = (values[..., None] * left / np.maximum(1 - left, 1e-16)).max(axis=1)
     return _Reach(units, np.minimum(plan.penalties(), matching), values.max(), weakest)

@@ -21,7 +21,7 @@ class Optimality(NamedTuple):
 
     variation: float  # TV(x)
     slack: float  # TV(x) - <D x, p>, which is zero for a minimiser.
-    force: Array  # The slope plus alpha * D* p, where no bound blocks it. Also zero.
+    gradient: Array  # That of the Lagrangian, or zero where a bound blocks a descent.
 
 
 @compiled
@@ -136,25 +136,25 @@ class Denoiser:
     def optimality(self, coef: Array, slope: Array, alpha: float) -> Optimality:
         """Compare one image with the latest dual, given the slope of its data term."""
         x, dual = coef.reshape(self._shape), self._duals[0].reshape(-1, *self._shape)
-        squares, aligned, force = np.zeros(x.shape[1:]), 0.0, slope.reshape(x.shape)
+        squares, aligned, gradient = np.zeros(x.shape[1:]), 0.0, slope.reshape(x.shape)
         for axis, part in enumerate(dual, 1):
             change = np.diff(x, axis=axis, append=x.take([-1], axis))
             squares += energy(change, 0)
             aligned += np.vdot(change, part)
-            force = force - alpha * np.diff(part, axis=axis, prepend=0)
+            gradient = gradient - alpha * np.diff(part, axis=axis, prepend=0)
         low, high = (side.reshape(x.shape) for side in self._bounds)
-        is_blocked = np.where(force > 0, x <= low, x >= high)
+        is_blocked = np.where(gradient > 0, x <= low, x >= high)
         variation = np.sqrt(squares).sum()
-        return Optimality(variation, variation - aligned, force * ~is_blocked)
+        return Optimality(variation, variation - aligned, gradient * ~is_blocked)
 
 
-def dual_change(force: Array) -> float:
-    """Return the root mean square of the least p whose D* p is the centred `force`.
+def dual_change(gradient: Array) -> float:
+    """Return the root mean square of the least p whose D* p is the centred `gradient`.
 
     The cosine transform diagonalises D* D.
     """
-    axes = range(1, force.ndim)
-    waves = np.ix_(*(np.arange(n) / n for n in force.shape[1:]))
+    axes = range(1, gradient.ndim)
+    waves = np.ix_(*(np.arange(n) / n for n in gradient.shape[1:]))
     eigenvalues = np.asarray(sum(2 - 2 * np.cos(np.pi * wave) for wave in waves))
-    squares = energy(scipy.fft.dctn(force, axes=axes, norm="ortho"), 0)
+    squares = energy(scipy.fft.dctn(gradient, axes=axes, norm="ortho"), 0)
     return math.sqrt(divide(squares, eigenvalues, eigenvalues > 0).mean())

@@ -163,7 +163,7 @@ def _subspace(
 def _strongest(
     system: System, rows: Array, scale: Array | float, floor: float, most: int
 ) -> _Directions:
-    """Return ever more directions, until the last is below `floor` or one of many."""
+    """Return ever more directions, until the last is below `floor` or in the bulk."""
     n_freq, n_rows, _ = system.targets.shape
     if isinstance(system, Products):  # The search holds about four copies of them.
         size = 4 * system.targets.itemsize * n_freq * (n_rows + system.n2)
@@ -172,13 +172,14 @@ def _strongest(
     while True:
         found = _subspace(system, rows, scale, min(count, rank))
         last = found.values[:, -1]
+        # In the bulk, the later directions hold more than `most` of this size would.
         is_enough = np.all((last <= floor) | (found.rest > most * last**2))
         if is_enough or count >= rank or 2 * count > most:
             return found
         count *= 2
 
 
-def _level_of_the_many(values: Array, rest: float) -> float:
+def _bulk_level(values: Array, rest: float) -> float:
     """Return the level that lengthens the steps most for the directions it weakens.
 
     Those must not outweigh the later ones. Where the singular values fall steeply, as a
@@ -199,11 +200,11 @@ def levelling(
     """Return K for A with its channels times `scale`, given the diagonal of D.
 
     Singular values are brought down to `floor`, or as near to it as a few directions
-    allow. Without it, they are brought down to the level of the many.
+    allow. Without it, they are brought down to the level of the bulk of them.
     """
     left, right, values, rest = _strongest(system, rows, scale, floor or 0.0, most)
     if floor is None:
-        floor = _level_of_the_many(values[0], rest[0])
+        floor = _bulk_level(values[0], rest[0])
     level = max(floor, values[:, -1].max())
     count = np.count_nonzero(values > level, axis=1).max()
     shares = divide(level, values, values > level) + (values <= level)

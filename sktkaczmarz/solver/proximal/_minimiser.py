@@ -97,12 +97,10 @@ def _descend(
     gradient, missed = system.gradient(x)
     squares = system.squares_of(missed) + energy(np.sqrt(penalty) * x, axis=1)
     # The error in x is the slope times the condition number, so aim well below tol too.
-    whole = system.target_squares()
-    squares = np.minimum(squares, 1e-6 * whole) + (system.round_off / tol) ** 2 * whole
-    columns, sizes = (
-        _column_norms(system, penalty),
-        _roots(transform.parseval @ squares),
-    )
+    whole, columns = squares_by_target(system), _column_norms(system, penalty)
+    squares = np.minimum(transform.parseval @ squares, 1e-6 * whole)
+    terms = whole + energy(columns * coef, axis=(0, 2))  # They may cancel in A x.
+    sizes = _roots(squares + (system.round_off / tol) ** 2 * terms)
     unit = sizes / columns
     slope = (
         transform.from_matrices(gradient + penalty * x) / (columns * sizes)

@@ -54,10 +54,8 @@ def _best_stage(
         squares = [twins.held_out_squares(each.times(missed)) for each in levellings]
         errors.append(np.prod(np.sqrt(squares)))
         lags.append(stage.lags)
-        if (
-            is_well_past(best := minima.steps[0], residuals)
-            and not minima.is_falling[0]
-        ):
+        best = minima.steps[0]
+        if is_well_past(best, residuals) and not minima.is_falling[0]:
             break
     # The stage after the best must have had its chance, too.
     warning = _UNFINISHED if any(lags[: best + 2]) else None
@@ -94,33 +92,31 @@ def cross_validated_image(problem: VariationProblem, seed: int) -> Image:
 class _Shortfalls(NamedTuple):
     """By what factor each optimality condition is missed."""
 
-    smoothing: float  # The denoiser's dual must point along the image's gradient.
-    balance: float  # The forces of the data and of the penalty must cancel.
+    complementarity: float  # The denoiser's dual must point along D x.
+    stationarity: float  # The gradient of the Lagrangian must vanish.
     weights: float  # The shift must make up for what was weakened.
 
 
 def _shortfalls(
     path: VariationPath, alpha: float, state: Optimality, dual: Array, change: Array
 ) -> _Shortfalls:
-    """Judge an image. No part of this depends on the step length or on the units.
+    """Judge an image. Apart from round-off, neither its units nor a baseline matter.
 
     `dual` stands for the given system's residual, and `change` is how far the data of
     the levelled system would have to move for that to be exact.
     """
-    rounding = path.system.round_off * norm(
-        path.levelling.weaken(path.system.targets, -1)
-    )
-    tiny = 1e-9 * norm(path.first_missed) + rounding
+    data = path.levelling.weaken(path.system.targets, -1)
+    tiny = 1e-9 * norm(path.first_missed) + path.system.round_off * norm(data)
     objective = norm(dual) ** 2 / 2 + alpha * state.variation + tiny**2 + 1e-300
-    level_gap = state.force.sum() ** 2 / path.flat_squares / 2
-    balance = max(
-        dual_change(state.force) / (_SLACK * alpha) if alpha else np.inf,
+    level_gap = state.gradient.sum() ** 2 / path.flat_squares / 2
+    stationarity = max(
+        dual_change(state.gradient) / (_SLACK * alpha) if alpha else np.inf,
         level_gap / (_GAP * objective),
     )
     return _Shortfalls(
         alpha * state.slack / (_GAP * objective),
-        # With hardly any penalty, the force of the data must vanish by itself.
-        min(balance, norm(state.force) * path.step**0.5 / (tiny or 1)),
+        # With hardly any penalty, the data term's gradient must vanish by itself.
+        min(stationarity, norm(state.gradient) * path.step**0.5 / (tiny or 1)),
         norm(change) / (_SLACK * np.sqrt(2 * objective) + tiny),
     )
 
@@ -154,8 +150,9 @@ def minimising_image(problem: VariationProblem, alpha: float) -> Image:
             path = VariationPath(problem, weakening.eased(system))
             weakening = path.levelling
         shift = weakening.weaken(dual / weakening.rows, -1) - weakening.times(dual)
-        # An inexact denoiser also keeps the forces from balancing.
-        if now.smoothing == max(now) or now.balance > max(0.9 * before.balance, 1):
+        # An inexact denoiser also keeps the gradient from vanishing.
+        is_stuck = now.stationarity > max(0.9 * before.stationarity, 1)
+        if is_stuck or now.complementarity == max(now):
             n_inner = min(2 * n_inner, _MOST_INNER)
         before = now
     warning = (

@@ -32,7 +32,7 @@ _MOST_STAGE_STEPS = 8
 # The momentum carries over from stage to stage. More than this would overshoot.
 _MOST_MOMENTUM = 0.9
 # A stage lags if its dual variables, whose length is at most 1, miss the optimality
-# conditions by _LAG. Ordinary scans stay below 0.3. Up to _MOST_STEPS, it then goes on.
+# conditions by _LAG. Ordinary scans stay near 0.2. Up to _MOST_STEPS, it then goes on.
 _LAG, _MOST_STEPS = 0.45, 2000
 # That is needless once nine readings in ten keep at most this share of their residual.
 _EXACT = 1e-3
@@ -145,7 +145,7 @@ class VariationPath:
         )
         floor = self.system.round_off * np.abs(self.system.targets).max()
         is_exact = 10 * np.count_nonzero(last > _EXACT * first + floor) <= len(first)
-        return not is_exact and dual_change(state.force) > _LAG * alpha
+        return not is_exact and dual_change(state.gradient) > _LAG * alpha
 
     def _stages(
         self,
