@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._common import Array, Threads, Transform
 from ._progress import Log, Observer, progress_bar

@@ -5,6 +5,8 @@ threading does not survive fork or concurrent fits. Nothing checks bounds.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -20,12 +22,21 @@ from .._common import Array
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
+def _try_to_save(save: Callable[..., None], *args: Any) -> None:
+    with suppress(OSError):
+        save(*args)
+
+
 def compiled(function: Callable[..., None], **options: Any) -> Callable[..., None]:
     """Compile on first use, and cache the result if there is somewhere to put it."""
     try:
-        return njit(cache=True, **_OPTIONS, **options)(function)
+        loop = njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # No cache directory is writable.
         return njit(**_OPTIONS, **options)(function)
+    # Numba has no option to go on when a cache fills up or turns read-only later.
+    if save := getattr(getattr(loop, "_cache", None), "save_overload", None):
+        loop._cache.save_overload = partial(_try_to_save, save)
+    return loop
 
 
 def uncounted(function: Callable[..., None]) -> Callable[..., None]:

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._common import Array, Transform, energy
 from ._result import empty_history, history_table
@@ -31,7 +31,10 @@ def progress_bar(
     """Return a context manager that gives a progress bar, or None if not verbose."""
     if not settings.verbose:
         return nullcontext()
-    return tqdm(total=total, desc=method, unit=" steps", unit_scale=True)
+    # Importing this warns in a notebook without widgets, so it waits for the first bar.
+    from tqdm import auto
+
+    return auto.tqdm(total=total, desc=method, unit=" steps", unit_scale=True)
 
 
 def show(bar: tqdm | None, n_steps: int, residual: float) -> None:

@@ -160,3 +160,21 @@ def test_the_kernel_runs_uncompiled_at_any_size():
         for flag in "01"
     ]
     assert_allclose(*map(float, sums))
+
+
+@posix_only
+@pytest.mark.slow
+def test_a_cache_that_fills_up_does_not_end_the_fit(tmp_path):
+    script = SETUP + (
+        "import resource, sys\n"
+        "assert 'tqdm.auto' not in sys.modules\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (256, 256))\n"
+        "print(Model(lambda_scale=0).fit(s.X, s.y).stop_reason_)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", script],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert (done.stdout.strip(), done.stderr) == ("tol", "")

@@ -1,5 +1,6 @@
-"""The proximal map of total variation within bounds (Beck and Teboulle, 2009).
+"""The proximal map of total variation within bounds.
 
+The method is Beck and Teboulle's (IEEE Transactions on Image Processing, 2009).
 Total variation is the sum over the pixels of the length of the gradient, taken by
 forward differences that are zero at the far edges. Components, such as colours, share
 one length.

@@ -457,6 +457,16 @@ def test_every_route_to_the_modes_gives_the_ridge_solution(
     assert_allclose(solve(A, B, alpha=3).coef, oracle.direct(A, B, 3), atol=1e-10)
 
 
+def test_a_failure_of_the_tridiagonal_driver_does_not_end_the_fit(monkeypatch):
+    def fail(*args, **options):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("sktkaczmarz.solver.systems._cost._LEAST_WORK", 0)
+    monkeypatch.setattr("scipy.linalg.eigh_tridiagonal", fail)
+    A, B = oracle.gaussian(0, (450, 200, 3), (450, 2, 3))
+    assert_allclose(solve(A, B, alpha=3).coef, oracle.direct(A, B, 3), atol=1e-10)
+
+
 def test_the_steps_are_block_steps_on_all_rows():
     A, B, _ = noisy_system(30, 3, 1, 1, noise=0)
     start = oracle.gaussian(5, (3, 1, 1))[0]

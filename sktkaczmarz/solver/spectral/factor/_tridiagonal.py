@@ -6,6 +6,17 @@ import scipy.linalg
 from ...._common import Array
 
 
+def _decompose(diagonal: Array, beside: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and the eigenvectors of a tridiagonal matrix.
+
+    Before SciPy 1.16, the first function's driver can fail on many equal eigenvalues.
+    """
+    try:
+        return scipy.linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.eig_banded([diagonal, np.append(beside, 0)], lower=True)
+
+
 class ImplicitEigenbasis:
     """One matrix, as reflectors and the real vectors of its tridiagonal form.
 
@@ -24,9 +35,7 @@ class ImplicitEigenbasis:
         )
         self._reflectors = np.asfortranarray(packed[1:, :-1])
         del packed
-        values, self._vectors = scipy.linalg.eigh_tridiagonal(
-            diagonal, beside, check_finite=False
-        )
+        values, self._vectors = _decompose(diagonal, beside)
         self.values = values[None]
 
     @staticmethod
