@@ -25,6 +25,9 @@ _RARE = 0.25
 # Choosing a group of m coefficients costs m + _CHOICE * √m degrees of freedom. The path
 # ends once they leave less than the share _SPARE of the rows.
 _CHOICE, _SPARE = 0.6, 0.1
+# The best of many channels fits more noise. So if they outnumber the rows, that cost
+# grows by this times the logarithm of their ratio.
+_WIDE = 0.15
 # The score may rise for a long time, if many coefficients only help together. So the
 # path goes on until the root of the number of groups exceeds the best stage's by this.
 _LOOK_AHEAD = 8
@@ -47,6 +50,8 @@ class _BestStages:
     def __init__(self, lasso: Lasso, n_rows: float) -> None:
         self._lasso = lasso
         self._n = max(n_rows * lasso.coef[0].size / lasso.system.n2, 0.5)
+        width = lasso.n_groups * lasso.coef.shape[2] / self._n
+        self._choice = _CHOICE + _WIDE * np.log(max(width, 1))
         self.coef: Array = np.zeros_like(lasso.coef)
         self._chosen = np.zeros(len(lasso.coef))
         self.squares = lasso.by_problem(lasso.squares)
@@ -57,7 +62,8 @@ class _BestStages:
         # Keeping every group involves no selection, so it costs nothing extra.
         choices = np.minimum(chosen, self._lasso.n_groups - chosen)
         size = self.coef.shape[2]
-        return np.maximum(self._n - chosen * size - _CHOICE * size**0.5 * choices, 0.05)
+        used = chosen * size + self._choice * size**0.5 * choices
+        return np.maximum(self._n - used, 0.05)
 
     def add(self, is_open: Array) -> Array:
         """Score the latest stage of the open problems, and tell which should go on."""

@@ -27,8 +27,9 @@ from ._twins import Twins
 # The first stage smooths by this share of the largest move of a gradient step, and each
 # later one by _FALL times as much. The last alpha is 1e-8 times the first.
 _FIRST, _FALL, _N_STAGES = 0.5, 0.7, 52
-# Stage s takes 4 + s steps, up to this many, since smooth images converge sooner.
-_MOST_STAGE_STEPS = 8
+# Stage s takes 4 + s steps, up to this many, since smooth images converge sooner. Fewer
+# are enough on a path that waits for a stage that lags.
+_MOST_STAGE_STEPS, _IF_WAITING = 15, 8
 # The momentum carries over from stage to stage. More than this would overshoot.
 _MOST_MOMENTUM = 0.9
 # A stage lags if its dual variables, whose length is at most 1, miss the optimality
@@ -157,6 +158,7 @@ class VariationPath:
     ) -> Iterator[Stage]:
         """Yield a stage for each alpha. If it `waits`, one that lags goes on."""
         slope = np.empty_like(self.start)
+        most = _IF_WAITING if waits else _MOST_STAGE_STEPS
 
         def watched(coef: Array) -> tuple[Array, Array]:
             pulled, missed = gradient(coef)
@@ -169,7 +171,7 @@ class VariationPath:
         steps = descend(watched, shrink, self.step, start, _MOST_MOMENTUM)
         steps, taken = islice(steps, 1, None), 0
         for number, alpha in enumerate(alphas):
-            n_steps, lags = min(4 + number, _MOST_STAGE_STEPS), False
+            n_steps, lags = min(4 + number, most), False
             while True:
                 (coef, missed), taken = self.take(steps, n_steps), taken + n_steps
                 lags = waits and self._lags(
