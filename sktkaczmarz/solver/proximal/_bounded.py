@@ -74,6 +74,7 @@ def _rows_to_hold_out(
     # Neighbours that are alike, as the rays of a scan are, may share their errors too.
     targets = system.targets[:, system.is_evidence]
     spread = energy(targets - targets.mean(axis=1, keepdims=True)).sum()
+    # This holds if the correlation between neighbours exceeds 0.75.
     are_alike = energy(np.diff(targets, axis=1)).sum() < spread / 2
     return system if are_alike or system.tally.rows >= _MANY_ROWS else None
 

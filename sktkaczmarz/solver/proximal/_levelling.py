@@ -19,7 +19,7 @@ from ..systems import Factor, Products, SameSystem, Sums, System, Terms
 HEAVY, _LIGHTEST = 30.0, 0.1
 # The least and the most directions that are sought, and the power iterations for them.
 FEW, _MOST, _ITERATIONS = 16, 128, 2
-# Products take this many columns at a time, which bounds their memory.
+# Products take this many columns at a time, as a sparse sweep does, to save memory.
 _BLOCK = 4
 
 
@@ -186,6 +186,7 @@ def _bulk_level(values: Array, rest: float) -> float:
     blur's do, later ones are lost in the noise and must not count as the first do.
     """
     counts, later = np.arange(len(values)), rest + np.cumsum(values[::-1] ** 2)[::-1]
+    # A value below 1e-10 of the first is round-off, in a matrix of lower rank.
     is_fair = (counts * values**2 <= 2 * later) & (values >= 1e-10 * values[0])
     return values[np.where(is_fair, (FEW + counts) * values**2, np.inf).argmin()]
 

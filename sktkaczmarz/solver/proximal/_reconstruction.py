@@ -106,6 +106,7 @@ def _shortfalls(
     the levelled system would have to move for that to be exact.
     """
     data = path.levelling.weaken(path.system.targets, -1)
+    # A residual this small counts as zero: an exact fit, or the data's round-off.
     tiny = 1e-9 * norm(path.first_missed) + path.system.round_off * norm(data)
     objective = norm(dual) ** 2 / 2 + alpha * state.variation + tiny**2 + 1e-300
     level_gap = state.gradient.sum() ** 2 / path.flat_squares / 2
@@ -146,6 +147,7 @@ def minimising_image(problem: VariationProblem, alpha: float) -> Image:
         now = _shortfalls(path, alpha, state, dual, change)
         if max(now) <= 1:
             return Image(coef, history_of(rows), None)
+        # Level less if the shift is furthest from its goal, and not even halving.
         if now.weights == max(now) and now.weights > before.weights / 2:
             path = VariationPath(problem, weakening.eased(system))
             weakening = path.levelling

@@ -168,7 +168,9 @@ class VariationPath:
         def shrink(coef: Array) -> Array:
             return denoise(coef, self.step * alpha, _EXACT_INNER if lags else _INNER)
 
-        steps = descend(watched, shrink, self.step, start, _MOST_MOMENTUM)
+        steps = descend(
+            watched if waits else gradient, shrink, self.step, start, _MOST_MOMENTUM
+        )
         steps, taken = islice(steps, 1, None), 0
         for number, alpha in enumerate(alphas):
             n_steps, lags = min(4 + number, most), False

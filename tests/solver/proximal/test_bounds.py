@@ -281,9 +281,8 @@ def test_the_stop_is_as_good_as_nnls_if_there_is_little_noise(kind, shape, form,
 @settings(max_examples=25)
 @given(*AWKWARD_SYSTEMS)
 def test_the_limit_is_that_of_nnls(kind, shape, form, seed):
-    assume(
-        kind != "powers" or form is not aslinearoperator
-    )  # That ends with a warning.
+    # From products alone, powers need more steps than are allowed, and the fit warns.
+    assume(kind != "powers" or form is not aslinearoperator)
     A, B, weights, _, exact = awkward_system(kind, shape, seed)
     assert gap(fit_awkward(A, B, weights, form, stopping="tol").coef_, exact) < 1e-5
 
@@ -309,7 +308,7 @@ def test_a_cap_on_the_steps_is_reported(options, message, monkeypatch):
         assert solve(A, B, bounds=(0, None), **options).stop_reason == "max_iter"
 
 
-@pytest.mark.parametrize(("n", "n_angles"), [(20, 16), (24, 20), (32, 20)])
+@pytest.mark.parametrize(("n", "n_angles"), [(16, 12), (20, 16), (24, 20), (32, 20)])
 def test_a_true_bound_helps_a_small_scan_too(n, n_angles):
     A, b, truth = oracle.fine_scan(n, n_angles, 0.003)
     free, bounded = (solve(A, b, bounds=pair).coef for pair in (None, (0, None)))
