@@ -1,37 +1,40 @@
 """What every layer shares: checks, array types, seeds, blocks, threads, transforms."""
 
-from ._arrays import (
+from ._arguments import (
     Array,
     DaskArray,
     Data,
     Delayed,
     NotFiniteError,
+    Seed,
     as_double,
     as_numbers,
     as_tensor,
     check_3d,
-    check_finite,
-    check_system,
-    float_dtype,
-    is_file_backed,
-    is_lazy,
-    refuse_lazy_frame,
-    refuses_overflow,
-)
-from ._blocks import row_blocks
-from ._checks import (
     check_allocation,
     check_between,
     check_count,
+    check_finite,
     check_flag,
     check_noise_level,
     check_nonnegative,
+    check_system,
     check_word,
+    float_dtype,
+    generator,
+    is_file_backed,
+    is_lazy,
     is_number,
     is_word,
+    refuse_lazy_frame,
+    refuses_overflow,
+    resolve_seed,
 )
-from ._matrices import (
+from ._frequencies import (
+    Basis,
+    Transform,
     adjoint,
+    check_basis,
     divide,
     energy,
     least_squares,
@@ -40,9 +43,7 @@ from ._matrices import (
     squared,
     svd,
 )
-from ._seeds import Seed, generator, resolve_seed
-from ._threads import Threads, one_blas_thread, thread_count
-from ._transform import Basis, Transform, check_basis
+from ._threads import Threads, one_blas_thread, row_blocks, thread_count
 from ._weights import (
     NO_WEIGHT,
     are_counts,

@@ -1,4 +1,4 @@
-"""Python threads for work that releases the GIL."""
+"""Work in parts: blocks of rows that bound the memory, and threads that share them."""
 
 import os
 import threading
@@ -11,6 +11,13 @@ from typing import TypeVar
 import joblib
 import numba
 from threadpoolctl import ThreadpoolController
+
+
+def row_blocks(n_rows: int, row_size: int, size: int = 2**17) -> list[slice]:
+    """Cut rows into consecutive blocks of about `size` numbers."""
+    step = max(1, size // row_size)
+    return [slice(i, min(i + step, n_rows)) for i in range(0, n_rows, step)]
+
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Array, as_numbers, check_finite
+from ._arguments import Array, as_numbers, check_finite
 
 NO_WEIGHT = "sample_weight is all zero. Give at least one sample a positive weight."
 

@@ -32,8 +32,7 @@ from ._tracking import (
     track,
     upgrade_tracker,
 )
-from ._trials import Trial
-from ._window import Window, convolve
+from ._trials import Trial, Window, convolve
 from .fitting import MOST_FITTED_TAPS, MOST_SMOOTH_TAPS, Filters, fit_filters
 from .recordings import (
     Clock,

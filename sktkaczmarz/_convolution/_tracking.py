@@ -16,8 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._common import Array, row_blocks, squared
 from ..solver import history_table, step_gain
-from ._trials import Trial, check_trials
-from ._window import Window
+from ._trials import Trial, Window, check_trials
 from .fitting import Filters
 
 MOST_TRACKED_TAPS = 2**16

@@ -5,21 +5,17 @@ from ._containers import (
     StoredColumns,
     as_real,
     check_row_order,
+    chunk_like,
     column_names,
     is_labelled,
     is_xarray,
+    map_rows,
     places,
+    positions_as_given,
     row_labels,
     unwrap_system,
 )
-from ._errors import positions_as_given
-from ._layout import in_grid_order, read_X, read_X_like, upgrade_layout
-from ._lazy import chunk_like, map_rows
-from ._matrices import is_flat_matrix
-from ._targets import flat_pair, read_predictions, read_y
-from ._weighted import hold_alike, read_tensors, read_weights, without_unused
-from ._writing import write, write_like, write_table, write_values
-from .labels import (
+from ._labels import (
     align,
     require_same,
     restore_columns,
@@ -27,3 +23,18 @@ from .labels import (
     store_columns,
     track_features,
 )
+from ._matrices import is_flat_matrix
+from ._tensors import (
+    flat_pair,
+    hold_alike,
+    in_grid_order,
+    read_predictions,
+    read_tensors,
+    read_weights,
+    read_X,
+    read_X_like,
+    read_y,
+    upgrade_layout,
+    without_unused,
+)
+from ._writing import write, write_like, write_table, write_values

@@ -1,16 +1,78 @@
-"""Any container as a real array, lazy or not, and the labels that it carries."""
+"""Any container as an array, lazy or not, with errors in the caller's own shapes.
 
+Dask is imported only once one of its arrays has been seen.
+"""
+
+import math
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
-from .._common import Array, Data, as_numbers, is_lazy, refuse_lazy_frame
-from ._lazy import whole_rows
-from ._matrices import is_flat_matrix, read_matrix
-from ._sparse import sparse_frame_values
+from .._common import (
+    Array,
+    DaskArray,
+    Data,
+    NotFiniteError,
+    as_numbers,
+    is_lazy,
+    refuse_lazy_frame,
+)
+from ..solver import Tensor
+from ._matrices import is_flat_matrix, read_matrix, sparse_frame_values
+
+
+def whole_rows(array: Tensor, name: str) -> DaskArray:
+    """Return a Dask array that is chunked by rows alone."""
+    refuse_lazy_frame(array, name)
+    if not hasattr(array, "rechunk"):
+        return as_numbers(array, name)
+    if np.isnan(array.shape).any():
+        raise ValueError(
+            f"{name} has chunks of unknown size, shape {array.shape}. Call "
+            f"{name}.compute_chunk_sizes() first."
+        )
+    return array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
+
+
+def chunk_like(leader: DaskArray, array: Tensor) -> DaskArray:
+    """Return an array, lazy or not, as a Dask array with the leader's row chunks."""
+    import dask
+    import dask.array
+
+    if is_lazy(array):
+        return array.rechunk((leader.chunks[0], *array.shape[1:]))
+    # Views, because from_array would copy the whole of a memory-mapped file.
+    views = np.split(array, np.cumsum(leader.chunks[0][:-1], dtype=int))
+    return dask.array.concatenate(
+        [
+            dask.array.from_delayed(dask.delayed(view), view.shape, view.dtype)
+            for view in views
+        ]
+    ).rechunk((leader.chunks[0], *array.shape[1:]))
+
+
+def _apply(function: Callable[[Array], Array], meta: Array, block: Array) -> Array:
+    return function(as_numbers(block, "X")) if len(block) else meta
+
+
+def map_rows(
+    function: Callable[[Array], Array],
+    tensor: Tensor,
+    row_shape: tuple[int, ...],
+    dtype: DTypeLike | None,
+) -> Tensor:
+    """Apply a function of rows now, or to each chunk when it is computed."""
+    if not is_lazy(tensor):
+        return function(tensor)
+    meta = np.empty((0, *row_shape), dtype)
+    chunks = (tensor.chunks[0], *row_shape)
+    return tensor.map_blocks(partial(_apply, function, meta), chunks=chunks, meta=meta)
 
 
 class Labels(TypedDict):
@@ -168,3 +230,39 @@ def check_row_order(X: Data, other: Data, name: str) -> None:
     if is_labelled(X) and isinstance(other, pd.DataFrame):
         raise ValueError(message)
     warnings.warn(message, stacklevel=2)
+
+
+@contextmanager
+def positions_as_given(**given: Any) -> Iterator[None]:
+    """Report NaN at its index in the named arguments, and not in their tensors."""
+    try:
+        yield
+    except NotFiniteError as error:
+        name, index, shape = error.args
+        data = given.get(name.split()[0])  # The name may go on to say which chunk.
+        if data is not None and len(index) == 3 and np.ndim(data) < 3:
+            column = index[1] * shape[2] + index[2]
+            if isinstance(data, pd.DataFrame):  # Its columns may have been reordered.
+                row = frame_values(data.iloc[[index[0]]], name)
+                column = int(np.isfinite(row).argmin())
+            error.args = name, (index[0], column)[: np.ndim(data)], np.shape(data)
+        raise
+
+
+def check_rows(
+    left: tuple[int, ...], right: tuple[int, ...], names: tuple[str, str]
+) -> None:
+    """Require as many rows on the right as on the left, given both shapes."""
+    if left[:1] == right[:1] or not (left and right):
+        return
+    remedy = "The first axis counts the samples."
+    if len(left) == 2 and len(right) > 1 and math.prod(right) % (left[0] or 1) == 0:
+        flat = "ravel()" if math.prod(right) == left[0] else f"reshape({left[0]}, -1)"
+        remedy = (
+            f"If {names[1]} is a picture or a sinogram, flatten it to one row for each "
+            f"row of {names[0]}: pass {names[1]}.{flat}."
+        )
+    raise ValueError(
+        f"{names[0]} and {names[1]} must have the same number of samples (n1), got "
+        f"shapes {left} and {right}. {remedy}"
+    )

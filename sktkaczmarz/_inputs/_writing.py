@@ -5,7 +5,7 @@ import pandas as pd
 from .._common import Array, Data, is_lazy
 from ..solver import Tensor
 from ._containers import Layout, column_names, is_xarray, row_labels
-from .labels import restore_columns
+from ._labels import restore_columns
 
 
 def write(tensor: Tensor, layout: Layout, like: Data) -> Data:

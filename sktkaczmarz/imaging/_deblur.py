@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._common import Seed, check_flag, check_nonnegative
 from ..solver import check_settings, idle_notes, refuse
-from ._axis import Axis, compact
 from ._blur import check_boundary, given_operators, operators
 from ._boundary import likeliest_operators
-from ._joint import restore
+from ._joint import Axis, compact, restore
 from ._kernel import check_psf, deconvolve
 from ._passes import two_passes
 from ._pixels import read_image, write_image

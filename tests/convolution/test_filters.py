@@ -13,16 +13,11 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 
 from sktkaczmarz import ConvolutionRegressor
-from sktkaczmarz._convolution._trials import Trial
-from sktkaczmarz._convolution._window import Window
+from sktkaczmarz._convolution._trials import Trial, Window
 from sktkaczmarz._convolution.fitting import (
-    _normal,
-    _penalty,
-    _prior,
+    _equations,
     _ridge,
     _smooth,
-    _spans,
-    _sums,
 )
 from sktkaczmarz.plot import FilterDisplay
 
@@ -50,10 +45,10 @@ def test_filtered_equations_are_those_of_the_filtered_rows(fill):
     weights, mean = np.arange(300) // 40 % 3 / 2, np.array([0.3, -0.2])
     trial, layout = (
         Trial(x, y, weights),
-        _sums.Lagging(Window(-2, 4), mean, np.zeros(2), np.ones(2), fill, 3),
+        _equations.Lagging(Window(-2, 4), mean, np.zeros(2), np.ones(2), fill, 3),
     )
-    spans = [[_spans.Span(trial, *ends)] for ends in ((3, 130), (130, 300))]
-    found = _normal.filtered(_sums.sum_rows(spans, layout), 2, taps).summed()
+    spans = [[_equations.Span(trial, *ends)] for ends in ((3, 130), (130, 300))]
+    found = _equations.filtered(_equations.sum_rows(spans, layout), 2, taps).summed()
     how = {"mode": "edge"} if fill == "edge" else {}
     padded = np.pad(x - mean * (fill == "mean"), ((9, 9), (0, 0)), **how) - mean * (
         fill != "mean"
@@ -68,14 +63,14 @@ def test_filtered_equations_are_those_of_the_filtered_rows(fill):
 
 def test_the_likelihood_is_that_of_the_prior_covariance():
     Z, y, theta = oracle.gaussian(0, (40, 10), (40, 2), 4)
-    window, normal = Window(-1, 3), _normal.Normal(Z.T @ Z, Z.T @ y, (y**2).sum(0))
+    window, normal = Window(-1, 3), _equations.Normal(Z.T @ Z, Z.T @ y, (y**2).sum(0))
     lags, channel = np.arange(-1, 4).repeat(2), np.tile([0, 1], 5)
     w = np.exp((theta[channel] - 4 * theta[2] * np.abs(lags) / 3) / 2)
     prior = np.outer(w, w) * np.tanh(theta[3]) ** np.abs(lags[:, None] - lags)
     spread = np.eye(40) + Z @ (prior * (channel[:, None] == channel)) @ Z.T
     rest = np.diag(y.T @ np.linalg.solve(spread, y))
     cost, slope = (
-        lambda t, i=i: _prior._cost(t, normal, window, 40)[i] for i in (0, 1)
+        lambda t, i=i: _smooth._cost(t, normal, window, 40)[i] for i in (0, 1)
     )
     assert_allclose(
         cost(theta), 40 * np.log(rest).mean() + np.linalg.slogdet(spread)[1]
@@ -85,13 +80,13 @@ def test_the_likelihood_is_that_of_the_prior_covariance():
 
 @pytest.mark.parametrize("burst", [1, 300], ids=["steady", "one loud block"])
 def test_held_out_errors_are_those_of_refitting(burst, monkeypatch):
-    monkeypatch.setattr(_penalty, "_TOLERANCE", 1e-12)
+    monkeypatch.setattr(_ridge, "_TOLERANCE", 1e-12)
     Z, noise, truth = oracle.gaussian(0, (5, 200, 8), (5, 200, 2), (8, 2))
     Z[2] *= burst
     y = Z @ truth + noise
-    blocks = _normal.Normal(Z.mT @ Z, Z.mT @ y, (y**2).sum(axis=1))
+    blocks = _equations.Normal(Z.mT @ Z, Z.mT @ y, (y**2).sum(axis=1))
     whole, penalties = blocks.summed(), np.outer([1, 10, 100], [1.0, 2.0])
-    found = _penalty._held_out_errors(
+    found = _ridge._held_out_errors(
         _ridge.Ridge.of(whole, 1000), blocks, blocks, penalties
     )
     for (block, i, j), error in np.ndenumerate(found):
@@ -117,7 +112,7 @@ def test_held_out_errors_are_those_of_refitting(burst, monkeypatch):
 def test_a_rival_counts_unless_the_blocks_tell_against_it(errors, share):
     one = np.ones((1, 1))
     fits = [
-        _penalty.HeldOut(x * one, one[0], np.c_[e])
+        _ridge.HeldOut(x * one, one[0], np.c_[e])
         for x, e in ((0, [1.0] * 5), (1, errors))
     ]
     assert_allclose(_smooth._averaged(fits, np.ones((2, 1))), share, atol=1e-3)
@@ -153,10 +148,10 @@ def test_smooth_filters_beat_ridge_and_lie_in_their_bands(colour):
 def test_a_shape_fitted_to_noise_stays_smooth():
     for seed in range(20):
         Z, y = oracle.gaussian(seed, (200, 30), (200, 1))
-        normal = _normal.Normal(Z.T @ Z, Z.T @ y, (y**2).sum(axis=0))
-        start = _prior.PriorShape(np.array([-5.0]))
+        normal = _equations.Normal(Z.T @ Z, Z.T @ y, (y**2).sum(axis=0))
+        start = _smooth.PriorShape(np.array([-5.0]))
         assert (
-            _prior.likeliest_shape(normal, Window(0, 29), 200, start).smoothness > -0.5
+            _smooth.likeliest_shape(normal, Window(0, 29), 200, start).smoothness > -0.5
         )
 
 

@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sktkaczmarz import solve
 from sktkaczmarz.imaging import deblur, reconstruct
 from sktkaczmarz.metrics import psnr
-from sktkaczmarz.solver.proximal import _reconstruction
+from sktkaczmarz.solver.proximal import _variation
 
 RNG = np.random.default_rng(0)
 BLOCKS = np.kron(RNG.random((3, 4)), np.ones((4, 3)))
@@ -96,7 +96,7 @@ def test_the_halves_of_a_raised_step_move_by_alpha_over_their_length(alpha, move
 
 
 def test_a_minimiser_that_was_not_reached_is_reported(monkeypatch):
-    monkeypatch.setattr(_reconstruction, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(_variation, "_MOST_ROUNDS", 1)
     with pytest.warns(ConvergenceWarning, match="not reached"):
         reconstruct(sp.eye_array(400), np.repeat([0.0, 1.0], 200), (400,), alpha=40)
 

@@ -1,6 +1,5 @@
 """Recordings as input: lists of trials, time indexes, and lags given as spans."""
 
-from ._lags import read_lags
 from ._signals import (
     TargetForm,
     check_not_swapped,
@@ -13,4 +12,4 @@ from ._signals import (
     write_signals,
     write_trials,
 )
-from ._time import Clock, follow_clock, upgrade_clock
+from ._time import Clock, follow_clock, read_lags, upgrade_clock

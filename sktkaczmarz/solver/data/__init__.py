@@ -3,7 +3,7 @@
 They are read one at a time (`PreparedRows`) or in blocks (`Samples`).
 """
 
-from ._chunks import ChunkedRows
+from ._chunks import Chunk, ChunkedRows, combine, visit_once
 from ._flat import (
     FlatTensor,
     OperatorTensor,
@@ -13,9 +13,8 @@ from ._flat import (
     tube_weights,
 )
 from ._multiply import predict, residual_squares, result_dtype, t_products
-from ._placement import Chunk, combine, visit_once
 from ._planes import Planes, aligned_empty, planes_for
-from ._prepared import PreparedRows
+from ._prepared import PreparedRows, Rows
 from ._samples import Means, Parts, Samples, plain_means, round_off_of
 from ._scan import (
     channel_squares,
@@ -25,4 +24,3 @@ from ._scan import (
     magnitude_problems,
     squared_row_norms,
 )
-from ._transformed import Rows

@@ -3,11 +3,12 @@
 from ._active_set import soft_threshold
 from ._bounded import bounded_answer
 from ._lasso import sparse_answer
-from ._reconstruction import cross_validated_image, minimising_image
 from ._variation import (
     VariationPath,
     VariationProblem,
+    cross_validated_image,
     history_of,
     is_well_past,
+    minimising_image,
     variation_problem,
 )

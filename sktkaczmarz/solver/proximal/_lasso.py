@@ -12,8 +12,7 @@ from .._progress import Log
 from .._settings import Settings
 from ..spectral import Answer
 from ..systems import System, free_rows, squares_by_target, with_weighting
-from ._active_set import Lasso, lengths
-from ._working_set import LEAST_PULL
+from ._active_set import LEAST_PULL, Lasso, lengths
 
 # Each stage has this share of the last one's penalty.
 _FALL = 0.8

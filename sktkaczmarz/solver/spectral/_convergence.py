@@ -11,8 +11,8 @@ from .._goals import cap_warning
 from .._progress import Log
 from .._settings import Settings
 from ..systems import Products, describe_channels, unequal_units
-from ._select import Outcome, likelier, may_be_clean
-from .bidiagonal import Projection, bidiagonalise, draw_probes
+from ._bidiagonal import Projection, bidiagonalise, draw_probes
+from ._plan import Outcome, likelier, may_be_clean
 
 # Each checkpoint decomposes matrices of this size at most.
 MOST_PRODUCTS = 1000

@@ -10,13 +10,21 @@ from .._goals import cap_warning, solved_squares
 from .._progress import Log
 from .._settings import Settings, check_coef
 from ..systems import Factor, Products, System, squares_by_target
+from ._bidiagonal import Projection
 from ._convergence import converged_outcome
+from ._equations import diagonal_shift, solve_equations
+from ._modes import Modes
 from ._path import Path
-from ._ridge import diagonal_shift, solve_equations
-from ._rules import to_discrepancy, to_tolerance, to_validation, weights_notes
-from ._select import Outcome, Plan, best_plan, default_plan
-from .bidiagonal import Projection
-from .factor import Modes
+from ._plan import (
+    Outcome,
+    Plan,
+    best_plan,
+    default_plan,
+    to_discrepancy,
+    to_tolerance,
+    to_validation,
+    weights_notes,
+)
 
 
 class Answer(NamedTuple):

@@ -17,7 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
-from sktkaczmarz.solver.proximal import _best_step, _bounded, _minimiser
+from sktkaczmarz.solver.proximal import _bounded, _minimiser
 from sktkaczmarz.solver.systems import _cost
 
 X, Y, TRUTH = noisy_system()
@@ -302,7 +302,7 @@ def test_a_baseline_does_not_end_the_search_for_the_minimiser(monkeypatch):
 def test_a_cap_on_the_steps_is_reported(options, message, monkeypatch):
     monkeypatch.setattr(_minimiser, "_MOST_EXACT", 0)
     monkeypatch.setattr(_bounded, "MOST_PASSES", 8)
-    monkeypatch.setattr(_best_step, "MOST_STEPS", 8)
+    monkeypatch.setattr(_bounded, "MOST_STEPS", 8)
     A, B, *_ = awkward_system("factor", (90, 24, 1), 0)
     with pytest.warns(ConvergenceWarning, match=message):
         assert solve(A, B, bounds=(0, None), **options).stop_reason == "max_iter"

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoLars, LassoLarsCV
 
 from sktkaczmarz import SparseKaczmarzRegressor
-from sktkaczmarz.solver.proximal import _active_set, _working_set
+from sktkaczmarz.solver.proximal import _active_set
 
 FORMS = st.sampled_from([np.asarray, sp.csr_array, aslinearoperator])
 
@@ -42,7 +42,7 @@ def stages(X, y, weights, form, most_rows=2048, **options):
     model = SparseKaczmarzRegressor(**options, n_slices=X.shape[2], fit_intercept=False)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_active_set.Lasso, "solve", watched)
-        patch.setattr(_working_set, "_MOST_ROWS", most_rows)
+        patch.setattr(_active_set, "_MOST_ROWS", most_rows)
         model.fit(form(X.reshape(len(X), -1)), y, weights)
     X, y = (np.sqrt(weights)[:, None, None] * a for a in (X, y))
     matrix = oracle.block_circulant(X / norm(X, axis=(0, 2), keepdims=True))

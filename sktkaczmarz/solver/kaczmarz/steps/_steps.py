@@ -9,8 +9,8 @@ from ...._common import Array, divide
 from ..._settings import Bounds, Progress
 from ...data import PreparedRows, Rows
 from ..algorithm import step_gain
+from ._kernel import Record, SlackTerms, run_kernel, step_cost
 from ._selection import RowSequence
-from ._tiles import Record, SlackTerms, run_kernel, step_cost
 
 # One block of steps ends within about 50 ms, which keeps Ctrl-C responsive.
 _BLOCK_WORK = 400_000_000

@@ -21,9 +21,9 @@ from ...._common import (
 from ....algebra import t_transpose
 from ..._settings import Settings
 from ...data import PreparedRows, Rows, Samples
+from ._kernel import NO_TARGETS, Record, run_kernel
 from ._selection import RowSequence
 from ._steps import RowSteps
-from ._tiles import NO_TARGETS, Record, run_kernel
 
 # The share of a row's energy that must be new, given the rows before it in its block,
 # for the normal equations of the block to keep enough digits.
