@@ -1,5 +1,6 @@
 """Spectrally damped tensor randomized Kaczmarz for noisy t-product systems."""
 
+from ._common import UsageWarning
 from ._convolution import ConvolutionRegressor
 from ._estimator import TensorKaczmarzRegressor
 from ._solve import solve
@@ -9,6 +10,7 @@ __all__ = [
     "ConvolutionRegressor",
     "SparseKaczmarzRegressor",
     "TensorKaczmarzRegressor",
+    "UsageWarning",
     "solve",
 ]
 # The second number is at least the format version of pickles.

@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._common import Array, DaskArray, Data, Transform, float_dtype
+from ._common import Array, DaskArray, Data, Transform, float_dtype, warn
 from ._inputs import (
     Layout,
     align,
@@ -122,21 +122,19 @@ class TensorRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
             self._y_layout = layout
         return A, B
 
-    def _sample_notes(self, n1: int, sample_weight: ArrayLike | None) -> list[str]:
-        """Return warnings about parameters that do not suit the samples of a fit."""
-        notes = []
+    def _warn_of_samples(self, n1: int, sample_weight: ArrayLike | None) -> None:
+        """Warn of parameters that do not suit the samples of a fit."""
         if sample_weight is None and self.weighting != "auto":
-            notes.append(
+            warn(
                 "weighting has no effect: fit was given no sample_weight. Pass "
                 "weights, or leave weighting at 'auto'."
             )
         if self.fit_intercept and n1 == 1:
-            notes.append(
+            warn(
                 "X has a single sample, so the intercept fits y exactly and coef_ is "
                 "zero. If X is one continuous recording, use ConvolutionRegressor. "
                 "Otherwise set fit_intercept=False."
             )
-        return notes
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,39 +1,61 @@
 """The scikit-learn estimator."""
 
 import math
-import warnings
+import threading
 from dataclasses import replace
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._base import TensorRegressor
 from ._callbacks import CallbackSupportMixin, observe, with_callbacks
-from ._common import Array, Basis, Seed, Transform, check_basis, check_flag, is_lazy
+from ._common import (
+    Array,
+    Basis,
+    Seed,
+    check_basis,
+    check_flag,
+    is_lazy,
+    warn,
+)
 from ._inputs import hold_alike, positions_as_given, read_weights, without_unused
-from ._results import FittedResults
 from ._state import all_or_nothing
 from .solver import (
     PARAMETERS,
+    Fit,
+    Observer,
     OperatorTensor,
     Settings,
+    Stream,
     Tensor,
     add_batch,
     check_settings,
     fit_system,
     may_overflow,
-    resolve_solver,
+    solve_stream,
     stream_after,
 )
 
+# The attributes that a fit sets, and the fields that they come from.
+_RESULTS = {
+    "coef_": "coef",
+    "intercept_": "intercept",
+    "solver_": "solver",
+    "n_iter_": "n_iter",
+    "stop_reason_": "stop_reason",
+    "damping_": "damping",
+    "lambda_scale_": "lambda_scale",
+    "alpha_": "alpha",
+    "history_": "history",
+}
+# Held while results are exchanged, so that a reader in another thread that has solved
+# an earlier state cannot put its results over a later batch.
+_EXCHANGE = threading.Lock()
 
-def _row_steps(settings: Settings) -> int | None:
-    """Return max_iter if it counts row steps."""
-    return settings.max_iter if resolve_solver(settings) == "kaczmarz" else None
 
-
-class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
+class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     r"""Regression under the t-product, by damped steps on all rows or on single rows.
 
     The model is ``y ≈ X * coef_ + intercept_``. X holds n1 samples. Each has n2 input
@@ -264,6 +286,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
     0.99
     """
 
+    _stream: Stream
+
     def __init__(
         self,
         *,
@@ -360,7 +384,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
         if is_warm:
             self._check_continues(self.coef_.shape, A, B, "warm_start=True")
         # A fit that stops by itself must see the path from its beginning.
-        n_steps = _row_steps(settings)
+        n_steps = settings.row_steps
         if self.warm_start and n_steps:
             settings = self._continued(settings)
         A, B, weights = hold_alike(A, B, sample_weight, X)
@@ -371,20 +395,16 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
             positions_as_given(X=X, y=y),
             observe(self, n_counted, X, y, sample_weight) as observer,
         ):
-            fit, factor = fit_system(
-                A, B, settings, weights, centre, ("X", "y"), observer
-            )
-            self._stream = stream_after(fit, factor, settings.random_state)
+            fit = fit_system(A, B, settings, weights, centre, ("X", "y"), observer)
+            self._stream = stream_after(fit, settings.random_state)
             self._adopt(fit)
         if self.warm_start and not n_steps:
-            warnings.warn(
+            warn(
                 "warm_start has no effect: a fit that stops by itself always starts "
                 "from the beginning. To continue from coef_, set solver='kaczmarz' "
-                "and give max_iter, or call partial_fit.",
-                stacklevel=4,
+                "and give max_iter, or call partial_fit."
             )
-        for note in self._sample_notes(len(A), sample_weight):
-            warnings.warn(note, stacklevel=4)
+        self._warn_of_samples(len(A), sample_weight)
         return self
 
     @all_or_nothing
@@ -458,18 +478,17 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
         B = without_unused(B, weights)
         with (
             positions_as_given(X=X, y=y),
-            observe(self, _row_steps(settings), X, y, sample_weight) as observer,
+            observe(self, settings.row_steps, X, y, sample_weight) as observer,
         ):
             fit, self._stream = add_batch(
                 A, B, settings, weights, centre, stream, lambda: self.coef_, observer
             )
-            if fit is not None:
+            if isinstance(fit, Fit):
                 self._adopt(fit)
                 return self
-            self._defer(settings)
-            transform = Transform(A.shape[2], basis)
+            self._exchange({"_unsolved": fit})
             is_watched = observer is not None or settings.verbose
-            if stream is None or is_watched or may_overflow(self._stream, transform):
+            if stream is None or is_watched or may_overflow(fit.factor):
                 self._solve_stream(observer)
         return self
 
@@ -497,3 +516,42 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, FittedResults):
                 f"shape {A.shape} and y of shape {B.shape} need shape {needed}. Pass "
                 "data of the earlier shape, or call fit with warm_start=False."
             )
+
+    def _exchange(self, state: dict[str, Any], expected: object = None) -> None:
+        """Replace the results, unless the `expected` unsolved state has changed."""
+        with _EXCHANGE:
+            if expected is None or vars(self).get("_unsolved") is expected:
+                self.__dict__.update(state)
+                for name in {*_RESULTS, "_unsolved", "inlier_mask_"} - set(state):
+                    self.__dict__.pop(name, None)
+
+    def _adopt(self, fit: Fit, expected: object = None) -> None:
+        state = {name: getattr(fit, field) for name, field in _RESULTS.items()}
+        if fit.inlier_mask is not None:
+            state["inlier_mask_"] = fit.inlier_mask
+        self._exchange(state, expected)
+        fit.warn()
+
+    def _solve_stream(self, observer: Observer | None = None) -> dict[str, Any]:
+        """Return all results of one moment, solving the stream first if need be."""
+        with _EXCHANGE:
+            state = dict(vars(self))
+        if (unsolved := state.get("_unsolved")) is None:
+            return state
+        fit = solve_stream(unsolved, observer)
+        self._adopt(fit, unsolved)
+        return {name: getattr(fit, field) for name, field in _RESULTS.items()}
+
+    def _model(self) -> tuple[Array, Array]:
+        results = self._solve_stream()
+        return results["coef_"], results["intercept_"]
+
+    def __getattr__(self, name: str) -> Any:
+        # A stream is solved only when its results are read, so small batches are cheap.
+        if name in _RESULTS and name in (results := self._solve_stream()):
+            return results[name]
+        return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._solve_stream()  # A later release must find the answer, not work it out.
+        return super().__getstate__()

@@ -138,8 +138,8 @@ def solve(
         level = tuple(np.sqrt(0.5) * delta for delta in settings.noise_level)
         settings = replace(settings, noise_level=level)
     with positions_as_given(A=A, B=B, init=init, coef_true=coef_true):
-        fit, _ = fit_system(system, tensor, settings, weights)
-    fit.warn(stacklevel=2)
+        fit = fit_system(system, tensor, settings, weights)
+    fit.warn()
     return SolveResult(
         fit.coef, fit.n_iter, fit.damping, fit.stop_reason, fit.history, fit.solver
     )

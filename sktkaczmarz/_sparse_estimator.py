@@ -1,20 +1,27 @@
 """The estimator for coefficients that are mostly zero."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 
 from ._base import TensorRegressor
-from ._common import Data, Seed, check_flag, check_nonnegative, check_word, is_lazy
+from ._common import (
+    Data,
+    Seed,
+    check_flag,
+    check_nonnegative,
+    check_word,
+    is_lazy,
+    warn,
+)
 from ._inputs import hold_alike, positions_as_given
 from ._state import all_or_nothing
 from .solver import OperatorTensor, Settings, Tensor, check_settings, fit_system, refuse
 
 # Without max_iter, row steps draw each sample this many times on average.
 _SWEEPS = 100
-# The parameters that were added after format 4, with their defaults.
-_ADDED = {"positive": False, "weighting": "auto"}
 _SHARED = (
     "omega",
     "lambda_scale",
@@ -223,7 +230,7 @@ class SparseKaczmarzRegressor(TensorRegressor):
         settings = self._check_parameters(A)
         A, B, weights = hold_alike(A, B, sample_weight, X)
         with positions_as_given(X=X, y=y):
-            fit, _ = fit_system(A, B, settings, weights, centre, ("X", "y"))
+            fit = fit_system(A, B, settings, weights, centre, ("X", "y"))
         self.coef_, self.intercept_, self.history_ = (
             fit.coef,
             fit.intercept,
@@ -231,18 +238,16 @@ class SparseKaczmarzRegressor(TensorRegressor):
         )
         self.solver_, self.stop_reason_ = fit.solver, fit.stop_reason
         self.n_iter_, self.damping_ = fit.n_iter, fit.damping
+        fit.warn()
         if settings.threshold and not fit.coef.any():
-            fit.convergence_warnings.append(
+            warn(
                 f"All coefficients are zero, because {fit.n_iter:,} row steps did not "
                 f"take any of them above threshold={self.threshold:g}. Lower threshold "
-                "or lambda_scale, raise max_iter, or use solver='path'."
+                "or lambda_scale, raise max_iter, or use solver='path'.",
+                ConvergenceWarning,
             )
-        fit.notes += self._sample_notes(len(A), sample_weight)
-        fit.warn(stacklevel=3)
+        self._warn_of_samples(len(A), sample_weight)
         return self
-
-    def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        return _ADDED | super()._upgraded(state, version)
 
     def _check_parameters(self, A: Tensor) -> Settings:
         takes_rows = check_word(self.solver, "solver", ("path", "kaczmarz")) != "path"
@@ -267,4 +272,4 @@ class SparseKaczmarzRegressor(TensorRegressor):
                 settings, solver="kaczmarz", max_iter=n_steps, threshold=threshold
             )
         changed = settings.changed | ({"threshold"} if threshold != 1 else set())
-        return replace(settings, solver="spectral", max_iter=None, changed=changed)
+        return replace(settings, solver="path", max_iter=None, changed=changed)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from ._inputs import upgrade_layout
+from ._migrations import upgraded
 
 FORMAT_VERSION = 5
 _VERSION_KEY = "_format_version"
@@ -58,13 +58,4 @@ class VersionedPickle:
             )
         if "history_" in state:
             state["history_"] = pd.DataFrame(state["history_"]).set_index("iteration")
-        vars(self).update(self._upgraded(state, version))
-
-    def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        """Return the state of a pickle of this format version, as it would be today."""
-        return {
-            name: upgrade_layout(value)
-            if version == 1 and name.endswith("_layout")
-            else value
-            for name, value in state.items()
-        }
+        vars(self).update(upgraded(state, version))

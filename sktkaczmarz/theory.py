@@ -5,7 +5,6 @@ The bounds are on the *squared* error.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,6 +21,7 @@ from ._common import (
     check_system,
     energy,
     rank_cutoff,
+    warn,
 )
 from .algebra import t_lstsq, t_product
 
@@ -345,11 +345,10 @@ def sdtrk_bound(
     gap = float(progress - alpha * (1 - progress))
     rate = _rate(gap)
     if gap <= 0:
-        warnings.warn(
+        warn(
             f"The contraction condition rho < 1 fails: rho = {rate:.6g}, so the bound "
             "grows without limit. Choose alpha below "
-            f"{progress / (1 - progress):.3g}, or leave it out.",
-            stacklevel=2,
+            f"{progress / (1 - progress):.3g}, or leave it out."
         )
     amplification = np.max(np.sum(row_energy / (row_energy + damping) ** 2, axis=0))
     eta = float((1 + 1 / alpha) * omega**2 * amplification)

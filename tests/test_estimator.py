@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz.preprocessing import TensorStandardScaler
-from sktkaczmarz.solver.kaczmarz._history import History
+from sktkaczmarz.solver._recorder import Recorder
 
 X, Y, TRUTH = noisy_system()
 FIXED = {"lambda_scale": 1.0, "max_iter": 500}
@@ -318,7 +318,7 @@ def test_a_failed_or_interrupted_fit_loses_nothing(method, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(History, "finish", interrupt)
+    monkeypatch.setattr(Recorder, "history", interrupt)
     with pytest.raises(KeyboardInterrupt):
         getattr(fitted, method)(2 * X, Y.reshape(40, -1))
     assert pickle.dumps(fitted) == before

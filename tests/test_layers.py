@@ -19,14 +19,15 @@ LAYERS = {
     ],
     ("solver",): [
         {"_compile"},
+        {"_intrinsics"},
         {"data"},
         {"systems"},
-        {"_settings", "_goals"},
-        {"_result", "_progress"},
+        {"_settings"},
+        {"_answer", "_recorder"},
         {"spectral"},
         {"proximal"},
-        {"_answer"},
         {"kaczmarz"},
+        {"_route"},
         None,
     ],
 }

@@ -44,13 +44,14 @@ from ._frequencies import (
     svd,
 )
 from ._threads import Threads, one_blas_thread, row_blocks, thread_count
+from ._warnings import UsageWarning, warn
 from ._weights import (
     NO_WEIGHT,
+    WeightUnit,
     are_counts,
     check_weight_values,
     check_weights,
     sample_size,
     weight_norm,
-    weight_unit,
     weighted_quantile,
 )

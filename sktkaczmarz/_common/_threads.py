@@ -9,7 +9,6 @@ from functools import cache
 from typing import TypeVar
 
 import joblib
-import numba
 from threadpoolctl import ThreadpoolController
 
 
@@ -25,6 +24,9 @@ Output = TypeVar("Output")
 # Below this many multiply-adds, waking a thread costs more than it saves.
 _LEAST_SHARED_WORK = 3_000_000
 
+_cores, _controller = cache(joblib.cpu_count), cache(ThreadpoolController)
+_LIMITING = threading.Lock()
+
 
 def thread_count(n_jobs: int | None) -> int:
     """Resolve n_jobs, within the share of the machine that an outer search left."""
@@ -32,7 +34,7 @@ def thread_count(n_jobs: int | None) -> int:
     # joblib's own count is for processes, and so is one inside a daemon.
     wanted = n_jobs or configured or 1
     if wanted < 0:
-        wanted += joblib.cpu_count() + 1
+        wanted += _cores() + 1
     if wanted <= 1:
         return 1
     # Only loky tells each worker its share, through NUMBA_NUM_THREADS.
@@ -42,11 +44,7 @@ def thread_count(n_jobs: int | None) -> int:
     )
     if backend.nesting_level and not has_share:
         return 1
-    return min(wanted, numba.config.NUMBA_NUM_THREADS)
-
-
-_controller = cache(ThreadpoolController)
-_LIMITING = threading.Lock()
+    return min(wanted, int(os.environ.get("NUMBA_NUM_THREADS") or _cores()))
 
 
 @contextmanager
@@ -104,7 +102,7 @@ class Threads:
     ) -> list[Output]:
         """Apply a function to many parts, in rounds short enough to interrupt."""
         if self.count == 1 or len(parts) <= 2:
-            return [function(part) for part in parts]
+            return list(map(function, parts))
         outputs: list[Output] = []
         per_round = 16 * self.count
         for start in range(0, len(parts), per_round):

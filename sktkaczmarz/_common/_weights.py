@@ -1,11 +1,12 @@
 """Sample weights: their checks, their unit, and how many samples they are worth."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arguments import Array, as_numbers, check_finite
+from ._arguments import Array, DaskArray, as_numbers, check_finite
 
 NO_WEIGHT = "sample_weight is all zero. Give at least one sample a positive weight."
 
@@ -51,15 +52,40 @@ def sample_size(counted: float, total: float, norm: float) -> float:
     return max(counted, (total / norm) ** 2)
 
 
-def weight_unit(largest: float) -> float:
-    """Return the power of two that brings weights within 2^-60 to 2^60.
+class WeightUnit(NamedTuple):
+    """The power of two by which every fit divides its weights, and so its penalty.
 
-    There, the sums and squares of any data in range neither overflow nor vanish.
-    Ordinary weights stay as they are, large ones stay whole, and small ones stay below
-    one.
+    It brings the weights within 2^-60 to 2^60. There, the sums and squares of any data
+    in range neither overflow nor vanish. Ordinary weights stay as they are, large ones
+    stay whole, and small ones stay below one.
     """
-    exponent = math.frexp(largest)[1]
-    return 2.0 ** (exponent - min(max(exponent, -60), 60))
+
+    size: float
+
+    @classmethod
+    def of(cls, *weights: Array | DaskArray | None) -> "WeightUnit":
+        """Return the unit that suits all these weights. None stands for ones."""
+        largest = max(1.0 if part is None else float(part.max()) for part in weights)
+        exponent = math.frexp(largest)[1]
+        return cls(2.0 ** (exponent - min(max(exponent, -60), 60)))
+
+    def weights(self, weights: Array | DaskArray | None, n_rows: int) -> Any:
+        """Return the weights in this unit."""
+        if self.size == 1:
+            return weights
+        return (np.ones(n_rows) if weights is None else weights) / self.size
+
+    def penalty(self, alpha: Any) -> Any:
+        """Return the penalty that gives the same fit under those weights."""
+        if self.size == 1:
+            return alpha
+        with np.errstate(over="ignore"):
+            return np.minimum(np.divide(alpha, self.size), 1e300)
+
+    def restored(self, values: Any, power: float = 1.0) -> Any:
+        """Undo the division, for a result that grows as this power of the weights."""
+        with np.errstate(over="ignore"):
+            return values * self.size**power
 
 
 def weighted_quantile(

@@ -1,6 +1,5 @@
 """The estimator for continuous recordings."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -20,18 +19,12 @@ from .._common import (
     check_flag,
     check_nonnegative,
     is_word,
+    warn,
 )
 from .._inputs import track_features
 from .._state import VersionedPickle, all_or_nothing
 from ..solver import empty_history
-from ._tracking import (
-    MOST_TRACKED_TAPS,
-    StepLength,
-    Tracker,
-    new_tracker,
-    track,
-    upgrade_tracker,
-)
+from ._tracking import MOST_TRACKED_TAPS, StepLength, Tracker, new_tracker, track
 from ._trials import Trial, Window, convolve
 from .fitting import MOST_FITTED_TAPS, MOST_SMOOTH_TAPS, Filters, fit_filters
 from .recordings import (
@@ -46,7 +39,6 @@ from .recordings import (
     read_signals,
     read_targets,
     split_trials,
-    upgrade_clock,
     write_signals,
     write_trials,
 )
@@ -360,7 +352,7 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         defaults = ConvolutionRegressor()
         for name in names:
             if getattr(self, name) != getattr(defaults, name):
-                warnings.warn(f"{name} has no effect {reason}", stacklevel=4)
+                warn(f"{name} has no effect {reason}")
 
     def _read(self, X: Data, reset: bool) -> list[Array]:
         """Return each trial of X."""
@@ -420,12 +412,6 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         self.lags_: Array = np.arange(window.first, window.last + 1)
         self.history_, self._tracker, self._clock = history, tracker, tuple(clock)
         return self
-
-    def _upgraded(self, state: dict[str, Any], version: int) -> dict[str, Any]:
-        if version < 4 and "_tracker" in state:
-            state["_tracker"] = upgrade_tracker(state["_tracker"], version)
-            state["_clock"] = tuple(upgrade_clock(state["_clock"], version))
-        return {"prior": "auto"} | state
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

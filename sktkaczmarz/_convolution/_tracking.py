@@ -5,7 +5,6 @@ after which the filter is cut back to its window.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypedDict
 
@@ -14,7 +13,7 @@ import pandas as pd
 import scipy.fft
 from sklearn.exceptions import ConvergenceWarning
 
-from .._common import Array, row_blocks, squared
+from .._common import Array, row_blocks, squared, warn
 from ..solver import history_table, step_gain
 from ._trials import Trial, Window, check_trials
 from .fitting import Filters
@@ -101,18 +100,6 @@ def new_tracker(window: Window, filters: Filters, fitted: Sequence[Trial]) -> Tr
         "skipped": 0,
         "rival": None,
     }
-
-
-def upgrade_tracker(state: Any, version: int) -> Tracker:
-    """Return the state of a pickle of format 2 or 3."""
-    state = state | {"rival": None}
-    if version == 3:
-        return state
-    # Format 2 held sums under the weights as given.
-    relative = {
-        name: state[name] / (state["heaviest"] or 1) for name in ("heard", "loudest")
-    }
-    return state | relative | {"missed": 0.0, "size": 0.0, "skipped": 0}
 
 
 class StepLength(NamedTuple):
@@ -285,11 +272,10 @@ def track(
     if not np.isfinite(learner.coef).all():
         raise ValueError(f"The adaptive filter diverged until it overflowed. {remedy}")
     if learner.has_diverged:
-        warnings.warn(
+        warn(
             "The adaptive filter diverged: the residual of one block was over ten "
             f"times as large as any block of y. {remedy}",
             ConvergenceWarning,
-            stacklevel=4,
         )
     steps = state["blocks"] + np.arange(len(residuals))
     history = history_table(steps, np.reshape(residuals, (-1, 1)), ["residual"])

@@ -17,6 +17,8 @@ from ._containers import (
 )
 from ._labels import (
     align,
+    column_order,
+    evident_order,
     require_same,
     restore_columns,
     sliced_names,
@@ -28,13 +30,13 @@ from ._tensors import (
     flat_pair,
     hold_alike,
     in_grid_order,
+    order_entry,
     read_predictions,
     read_tensors,
     read_weights,
     read_X,
     read_X_like,
     read_y,
-    upgrade_layout,
     without_unused,
 )
 from ._writing import write, write_like, write_table, write_values

@@ -4,7 +4,6 @@ Dask is imported only once one of its arrays has been seen.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -22,6 +21,7 @@ from .._common import (
     as_numbers,
     is_lazy,
     refuse_lazy_frame,
+    warn,
 )
 from ..solver import Tensor
 from ._matrices import is_flat_matrix, read_matrix, sparse_frame_values
@@ -229,7 +229,7 @@ def check_row_order(X: Data, other: Data, name: str) -> None:
     )
     if is_labelled(X) and isinstance(other, pd.DataFrame):
         raise ValueError(message)
-    warnings.warn(message, stacklevel=2)
+    warn(message)
 
 
 @contextmanager

@@ -4,15 +4,13 @@ Compiled loops, SciPy's among them, trust the arrays of a sparse matrix and chec
 bounds, so those arrays are checked here. An operator has its adjoint checked.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import scipy.sparse
 from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._common import Array, Data, NotFiniteError, float_dtype
+from .._common import Array, Data, NotFiniteError, float_dtype, warn
 from ..solver import FlatTensor, OperatorTensor, SparseTensor, Tensor
 
 # A relative mismatch below this may be the rounding of single precision.
@@ -207,10 +205,7 @@ def with_checked_adjoint(A: Tensor, name: str) -> Tensor:
             f"be equal, but they differ by {gap / size:.2g} times their typical size, "
             "so the result may be wrong"
         )
-    warnings.warn(
-        f"{words}. Check that rmatvec is the conjugate transpose of matvec.",
-        stacklevel=4,
-    )
+    warn(f"{words}. Check that rmatvec is the conjugate transpose of matvec.")
     return A
 
 

@@ -36,12 +36,10 @@ from ._labels import (
     align_targets,
     check_labels,
     column_order,
-    evident_order,
     levels,
     parse_sliced,
     read_labels,
     require_same,
-    restore_columns,
     store_columns,
     store_dimensions,
 )
@@ -73,22 +71,6 @@ def read_frame(
     values = in_grid_order(as_real(frame, name, may_be_flat=keep_sparse), layout)
     shape = len(frame), len(labels["channels"]), len(labels["positions"])
     return values.reshape(*shape), layout
-
-
-def upgrade_layout(layout: Any) -> Layout:
-    """Return a layout of format 1 in today's."""
-    if "positions" in layout:
-        names = layout["positions"][layout["order"]]
-        return order_entry(layout["order"]) | {"shape": layout["shape"], "names": names}
-    if "columns" not in layout:
-        return layout
-    positions = layout["labels"]["positions"]
-    evident = evident_order(pd.Index(positions))
-    is_evident = evident is not None and np.array_equal(np.array(evident), positions)
-    categories = [None, None if is_evident else (positions, True)]
-    columns = layout["columns"] | {"categories": categories}
-    order = column_order(restore_columns(columns), layout["labels"])
-    return layout | {"columns": columns} | order_entry(order)
 
 
 def _check_rank(array: Tensor) -> None:

@@ -1,13 +1,12 @@
 """Deblurring: the public call, and its choice of method."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._common import Seed, check_flag, check_nonnegative
-from ..solver import check_settings, idle_notes, refuse
+from .._common import Seed, check_flag, check_nonnegative, warn
+from ..solver import Route, check_settings, idle_notes, refuse
 from ._blur import check_boundary, given_operators, operators
 from ._boundary import likeliest_operators
 from ._joint import Axis, compact, restore
@@ -129,16 +128,19 @@ def deblur(
             "of them out.",
         )
     if sigma is None and not is_open:
-        warnings.warn(
+        warn(
             "boundary has no effect: it describes the Gaussian blur of sigma, and "
-            "sigma was not given. Leave boundary at 'auto'.",
-            stacklevel=2,
+            "sigma was not given. Leave boundary at 'auto'."
         )
-    engine, remedy = "rows" if max_iter else "spectral", "Give max_iter"
+    # Each method uses the same parameters as one route of the regressors.
+    route, remedy = Route("spectral", "gcv", "factor"), "Give max_iter"
     if psf is not None:
-        engine, remedy = "path", "Give sigma and max_iter in place of psf"
-    for note in idle_notes(settings, engine, remedy):
-        warnings.warn(note, stacklevel=2)
+        route = Route("path", "gcv", "products")
+        remedy = "Give sigma and max_iter in place of psf"
+    elif max_iter is not None:
+        route = Route("rows", "steps", "rows")
+    for note in idle_notes(settings, route, remedy):
+        warn(note)
     if psf is not None:
         histories = {"total variation": deconvolve(colours, kernel, clip, settings)}
     elif max_iter is not None:

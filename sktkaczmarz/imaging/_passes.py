@@ -29,7 +29,7 @@ def _damping_for_all(A: Array, B: Array, settings: Settings) -> float:
     reach = np.flatnonzero(A[:n].any(axis=(0, 2))).max(initial=0) + 1
     sample = replace(settings, max_iter=max(1, settings.max_iter * n // len(A)))
     targets = B[:n, lines].reshape(n, -1, 1)
-    return fit_system(A[:n, :reach], targets, sample, names=_NAMES)[0].lambda_scale
+    return fit_system(A[:n, :reach], targets, sample, names=_NAMES).lambda_scale
 
 
 def _solve_in_place(A: Array, B: Array, settings: Settings) -> pd.DataFrame:
@@ -37,7 +37,7 @@ def _solve_in_place(A: Array, B: Array, settings: Settings) -> pd.DataFrame:
     squares: Any = 0
     for strip in row_blocks(B.shape[1], len(B) * B.shape[2], 2**21):
         targets = np.ascontiguousarray(B[:, strip]).reshape(len(B), -1, 1)
-        fit, _ = fit_system(A, targets, replace(settings, init=targets), names=_NAMES)
+        fit = fit_system(A, targets, replace(settings, init=targets), names=_NAMES)
         B[:, strip] = fit.coef.reshape(len(B), -1, B.shape[2])
         squares = squares + fit.history**2
     return squares**0.5

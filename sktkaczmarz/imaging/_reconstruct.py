@@ -1,7 +1,6 @@
 """Images and volumes from linear measurements, by total variation."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -15,6 +14,7 @@ from .._common import (
     Array,
     Data,
     Seed,
+    WeightUnit,
     as_double,
     as_numbers,
     check_count,
@@ -25,7 +25,7 @@ from .._common import (
     float_dtype,
     is_lazy,
     is_word,
-    weight_unit,
+    warn,
 )
 from .._inputs import positions_as_given, read_tensors, unwrap_system
 from ..solver import (
@@ -231,27 +231,28 @@ def reconstruct(
             pulled = matrix.matrix.rmatvec(values.astype(dtype))
             n_parts = 2 if np.iscomplexobj(pulled) else 1
         if n_parts == 1 and matrix.dtype.kind != "c" and values.imag.any():
-            warnings.warn(
+            warn(
                 "The imaginary part of data is ignored, because A is real and an image "
                 "within bounds is real too. Pass bounds=None to get a complex image, "
-                "or pass data.real.",
-                stacklevel=2,
+                "or pass data.real."
             )
         matrix, values = _on_real_parts(matrix, n_parts), values.astype(dtype)
     elif isinstance(matrix, FlatTensor):
         matrix = matrix.matrix
     with positions_as_given(A=A):
-        unit = weight_unit(weights.max())  # So that no square overflows.
-        system = read_tensors(matrix, values, weights / unit, keep_sparse=True)
+        unit = WeightUnit.of(weights)
+        system = read_tensors(
+            matrix, values, unit.weights(weights, len(values)), keep_sparse=True
+        )
         with variation_problem(*system, (n_parts, *shape), limits, settings) as problem:
             coef, history, warning = (
                 cross_validated_image(problem, settings.probe_seed)
                 if isinstance(alpha, str)
-                else minimising_image(problem, alpha / unit)
+                else minimising_image(problem, unit.penalty(alpha))
             )
     if warning:
-        warnings.warn(warning, ConvergenceWarning, stacklevel=2)
-    history *= [unit, np.sqrt(unit)]
+        warn(warning, ConvergenceWarning)
+    history *= [unit.restored(1.0), unit.restored(1.0, 0.5)]
     parts = coef.reshape(n_parts, *shape).astype(np.finfo(dtype).dtype)
     clip_in_place(parts, *limits)
     image = parts[0] + 1j * parts[1] if n_parts == 2 else parts[0]

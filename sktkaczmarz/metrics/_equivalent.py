@@ -1,6 +1,5 @@
 """The coefficient tensor that a fitted estimator or pipeline amounts to."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import TensorRegressor
-from .._common import Array, Data, as_numbers, float_dtype, row_blocks
+from .._common import Array, Data, as_numbers, float_dtype, row_blocks, warn
 from .._inputs import (
     Layout,
     in_grid_order,
@@ -53,12 +52,11 @@ def warn_of_transformed_truth(estimator: BaseEstimator) -> None:
         earlier = [step for _, step in model.steps[:-1]]
         if all(step in (None, "passthrough") for step in earlier):
             return
-    warnings.warn(
+    warn(
         "true_error in history_ may be misleading. The regressor in this pipeline sees "
         "only transformed data, so it compares coef_true with coefficients in the "
         "transformed units. Unless coef_true is in those units, give it to "
-        "make_scorers instead of the regressor, and use the scorer neg_true_error.",
-        stacklevel=3,
+        "make_scorers instead of the regressor, and use the scorer neg_true_error."
     )
 
 

@@ -1,6 +1,5 @@
 """The histories of all candidates of a search, as one table."""
 
-import warnings
 from numbers import Real
 
 import numpy as np
@@ -12,7 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._base import TensorRegressor
-from .._common import Data
+from .._common import Data, warn
 from ..metrics import final_regressor, warn_of_transformed_truth
 
 
@@ -118,7 +117,7 @@ def search_history(search: BaseEstimator, X: Data, y: Data) -> pd.DataFrame:
     for number, history in enumerate(histories):
         if isinstance(history, Exception):
             message = f"The candidate {candidates[number]} is left out: {history}"
-            warnings.warn(message, FitFailedWarning, stacklevel=2)
+            warn(message, FitFailedWarning)
             continue
         labels = {name: parameter_label(settings[number].get(name)) for name in names}
         table = history.assign(candidate=number, **labels)

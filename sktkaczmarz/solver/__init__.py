@@ -1,9 +1,8 @@
 """The solvers, on 3-D tensors. The names here are all that other layers use."""
 
-from ._dispatch import idle_notes, resolve_solver
-from ._fit import fit_system, fit_variant, least_squares_reference
-from ._progress import Observer
-from ._result import Fit, clip_in_place, empty_history, history_table
+from ._fit import Fit, clip_in_place, fit_system, fit_variant, least_squares_reference
+from ._recorder import Observer, empty_history, history_table
+from ._route import Route, idle_notes
 from ._settings import (
     PARAMETERS,
     Bounds,
@@ -12,14 +11,7 @@ from ._settings import (
     check_uncrossed,
     refuse,
 )
-from ._stream import (
-    Stream,
-    add_batch,
-    may_overflow,
-    solve_stream,
-    stream_after,
-    upgrade_stream,
-)
+from ._stream import Stream, add_batch, may_overflow, solve_stream, stream_after
 from .data import (
     FlatTensor,
     OperatorTensor,

@@ -1,157 +1,115 @@
-"""One fit on all rows at once, from a factor or products to its results."""
+"""The answer that every engine returns, and the residuals by which it is judged."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
-from tqdm import tqdm
 
-from .._common import Array, Threads, Transform
-from ._progress import Log, Observer, progress_bar
-from ._result import Fit, as_model
-from ._settings import Settings, check_coef
-from .proximal import bounded_answer, sparse_answer
-from .spectral import Answer, Plan, least_squares_of, spectral_answer
-from .systems import Products, System, squares_by_target, with_weighting
+from .._common import Array, energy
+from ._settings import Progress
+from .data import RowSystem, Samples
+from .systems import Counted, System, free_weight
+
+# A residual this far above the noise's is put down to chance.
+DISCREPANCY_SLACK = 1.2
+NO_BETTER = (
+    "No solution fits better, because the system is noisy, so the result is the "
+    "least-squares solution. Raise tol, or use stopping='auto'."
+)
 
 
-class OtherRows(NamedTuple):
-    """The rows that validation holds out, and all rows if the fit leaves some out.
+# What a fit aims at: exactly max_iter row steps, the minimiser that alpha or debias
+# defines, or the point at which the stopping rule of that name is met.
+Goal = Literal["steps", "minimiser", "tol", "gcv", "discrepancy", "validation"]
+# The goals that are the solution of equations, and not the best of many steps.
+LIMITS = "minimiser", "tol"
 
-    `recorded` is centred on the fitted rows' means, and `reference` on its own.
+
+class Answer(NamedTuple):
+    """What an engine found, for the channels and in the unit of weight that it saw."""
+
+    x: Array  # The coefficients, as (frequencies, n2, n4).
+    reason: str  # Why the steps ended.
+    warnings: Sequence[str] = ()  # What makes the answer doubtful.
+    notes: Sequence[str] = ()  # What the call may not have meant.
+    n_iter: int = 0
+    damping: Array | float = 0.0  # That of the last step, by frequency.
+    lambda_scale: float = 0.0
+    resembles: Array | None = None  # Each target's ridge penalty, if it is not alpha.
+    progress: Progress | None = None  # What a warm start needs besides x.
+
+
+def solved_squares(
+    sizes: Array, system: System | Samples | RowSystem, tol: float
+) -> Array:
+    """Return the squared residual at which each target counts as solved.
+
+    `sizes` holds the targets' squared norms. Each is judged in its own units, except
+    for one that is zero, or round-off beside the mean that was removed from it.
     """
-
-    held_out: System | None = None
-    recorded: System | None = None
-    reference: System | None = None
-    unfactored: Callable[[], Products] | None = None  # The fitted rows themselves.
-
-
-def find_answer(
-    system: System,
-    settings: Settings,
-    log: Log | None = None,
-    others: OtherRows | None = None,
-    threads: Threads | None = None,
-) -> Answer:
-    """Return the spectral solver's answer, or that of proximal steps."""
-    log, (held_out, _, _, rows) = log or Log(system.transform), others or OtherRows()
-    system = with_weighting(system, settings.weighting)
-    if settings.sparsity:
-        return sparse_answer(system, settings, log)
-    if settings.bounds:
-        return bounded_answer(system, settings, log, held_out, threads, rows)
-    return spectral_answer(system, settings, log, held_out, threads)
-
-
-def error_references(
-    settings: Settings,
-    shape: tuple[int, int],
-    transform: Transform,
-    rows: Callable[[], System],
-) -> dict[str, Array]:
-    """Return the x that each error in the history is measured from."""
-    references = {}
-    if settings.history_step and settings.coef_true is not None:
-        coef = check_coef(settings.coef_true, "coef_true", shape, transform)
-        references["true_error"] = transform.to_matrices(coef)
-    if settings.history_step and settings.track_ls_error:
-        references["ls_error"] = least_squares_of(rows())
-    return references
-
-
-def _new_log(
-    system: System,
-    settings: Settings,
-    observer: Observer | None,
-    others: OtherRows,
-    bar: tqdm | None,
-) -> Log:
-    def listen(step: int, x: Callable[[], Array]) -> bool:
-        assert observer is not None
-        return observer(step, lambda: as_model(x(), transform, system.means, settings))
-
-    transform, shape = system.transform, (system.n2, system.targets.shape[2])
-    stride = 1 if isinstance(settings.history_step, str) else settings.history_step
-    references = error_references(
-        settings, shape, transform, lambda: others.reference or system
-    )
-    listener = None if observer is None else listen
-    return Log(transform, bar, listener, stride, references, others.recorded)
-
-
-def _replay(answer: Answer, plan: Plan, log: Log) -> Answer:
-    """Show each step of a path that was found in closed form. A callback may end it."""
-    for step in range(1, int(plan.stops.max()) + 1):
-        steps = np.minimum(plan.stops, step)
-        log.advance()
-        if log.report(float(plan.residuals(steps)), partial(plan.iterate, steps)):
-            return answer._replace(
-                x=plan.iterate(steps), plan=plan._replace(stops=steps)
-            )
-    return answer
-
-
-def _record_path(plan: Plan, log: Log) -> None:
-    if log.stride is not None:
-        n_iter = int(plan.stops.max())
-        marks = np.append(np.arange(0, n_iter, log.stride), n_iter)
-        tables = np.minimum(plan.stops, marks[:, None, None])
-        log.record(marks, plan.residuals(tables), plan.iterates(tables))
-
-
-def _damping(plan: Plan, settings: Settings) -> tuple[Array, float]:
-    """Return the damping of the last step, and the lambda_scale nearest to it."""
-    spectrum, damping = plan.modes.spectrum, plan.path.damping[plan.stops.max(axis=1)]
-    unit = settings.noise_factor * (spectrum.counts * spectrum.eigenvalues).sum(axis=1)
-    scales = damping[unit > 0] * plan.modes.system.tally.weight / unit[unit > 0]
-    return damping, float(np.sort(scales)[len(scales) // 2]) if len(scales) else 0.0
-
-
-def fit_all_rows(
-    system: System,
-    settings: Settings,
-    dtype: DTypeLike | None,
-    observer: Observer | None = None,
-    others: OtherRows | None = None,
-    threads: Threads | None = None,
-) -> Fit:
-    """Find the answer, and gather the results."""
-    transform, others = system.transform, others or OtherRows()
-    name = "path" if settings.sparsity else "spectral"
-    with progress_bar(settings, name, None) as bar:
-        log = _new_log(system, settings, observer, others, bar)
-        answer = find_answer(system, settings, log, others, threads)
-        if answer.plan is not None and log.is_watched and not log.n_shown:
-            answer = _replay(answer, answer.plan, log)
-    if answer.plan is None:
-        n_iter, damping, scale = log.n_iter, np.zeros(transform.n_freq), 0.0
-        if log.stride is not None:
-            missed = squares_by_target(system, answer.x)
-            log.record([n_iter], [np.sqrt(missed.sum())], [answer.x])
+    if system.means is not None:
+        floor = 1e-28 * system.total_weight * energy(system.means.B, axis=1)
+        sizes = sizes * (sizes > floor)
     else:
-        n_iter = int(answer.plan.stops.max())
-        damping, scale = _damping(answer.plan, settings)
-        _record_path(answer.plan, log)
-    alpha = settings.target_penalties(transform, answer.x.shape[2])
-    if (plan := answer.plan or answer.resembles) and not settings.is_penalised:
-        alpha = plan.ridge_penalties()
-    coef, intercept = as_model(answer.x, transform, system.means, settings, dtype)
-    return Fit(
-        coef=coef,
-        intercept=intercept,
-        n_iter=n_iter,
-        damping=transform.mirror(damping),
-        lambda_scale=scale,
-        alpha=alpha,
-        stop_reason="callback" if log.was_stopped else answer.reason,
-        history=log.history(),
-        means=system.means,
-        total_weight=system.tally.weight,
-        n_rows=system.tally.rows,
-        engine=name,
-        convergence_warnings=[] if log.was_stopped else answer.convergence_warnings,
-        notes=list(answer.notes),
+        floor = np.zeros(())
+    sizes = np.where(sizes > 0, sizes, sizes.max())
+    return np.maximum(max(tol, system.round_off / 20) ** 2 * sizes, floor)
+
+
+def tolerance_warning(squares: Array, goal: Array, tol: float) -> str | None:
+    """Return a warning if least squares leaves some target short of its goal."""
+    if np.all(squares <= goal):
+        return None
+    return f"tol={tol:g} was not reached: {shortfall(squares, goal)}. {NO_BETTER}"
+
+
+def cap_warning(max_iter: int) -> str:
+    """Return the warning for a spectral fit that the caller's cap has ended."""
+    return (
+        f"The fit had not converged when max_iter={max_iter} ended it. Raise max_iter, "
+        "or leave it out."
+    )
+
+
+def shortfall(squares: Array, goal: Array) -> str:
+    """Say how far the worst target is from its goal."""
+    ratio = np.sqrt(np.max(squares / np.maximum(goal, 1e-300)))
+    return f"the residual is {ratio:.3g} times too large"
+
+
+def noise_residual(
+    system: System | Counted, level: tuple[float, float], x: Array
+) -> float:
+    """Return the residual that noise alone causes at x.
+
+    An empty row is not a measurement, so it adds its own residual and no noise.
+    """
+    transform = system.transform
+    per_row = level[0] ** 2 * energy(x) + level[1] ** 2 * x.shape[2]
+    noise = free_weight(system) * transform.energy_gain * per_row @ transform.parseval
+    empty = np.sum(transform.parseval[:, None] * system.tally.empty_squares)
+    return math.sqrt(noise + empty)
+
+
+def discrepancy_warning(reached: float, expected: float) -> str | None:
+    """Return a warning if the residual stayed well above that of the noise."""
+    if reached <= DISCREPANCY_SLACK * expected:
+        return None
+    return (
+        f"stopping='discrepancy' never reached the residual of {expected:.3g} that "
+        f"noise_level implies, but only {reached:.3g}. The result is therefore that of "
+        "stopping='auto'. Raise noise_level, or use stopping='auto'."
+    )
+
+
+def repeats_note(system: System) -> str:
+    """Return the warning for whole weights whose other reading gives another fit."""
+    return (
+        "sample_weight holds whole numbers, which are read as repeat counts. The "
+        f"{system.tally.rows:,} rows therefore stand for many more samples, and the "
+        "coefficients are shrunk clearly less than they would be otherwise. If the "
+        "rows really occurred that often, set weighting='frequency'. If each row is "
+        "one measurement, such as an average or a photon count, set "
+        "weighting='precision' or pass sample_weight / sample_weight.max()."
     )

@@ -1,25 +1,42 @@
 """How inner loops are compiled.
 
-Each is a plain function that releases the GIL, because Numba's own
-threading does not survive fork or concurrent fits. Nothing checks bounds.
+Each is a plain function that releases the GIL, because Numba's own threading does not
+survive fork or concurrent fits. Nothing checks bounds.
+
+Importing Numba takes a quarter of a second, and a dense default fit runs no compiled
+loop. So Numba is imported only when the first loop is called.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
+from importlib import import_module
 from typing import Any
 
-from llvmlite import ir
-from numba import config, njit, types
-from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Context, Signature
-from numba.extending import intrinsic
+import numpy as np
 
 from .._common import Array
 
+# The columns that one vector register holds.
+LANES = 4
+# Makes an index unsigned in a compiled loop, which spares the check for wrap-around.
+uint64: Any = np.uint64
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+
+
+class _Deferred:
+    """Stands for a function that `build` makes when it is first needed."""
+
+    def __init__(self, build: Callable[[], Callable[..., Any]]) -> None:
+        self._build = build
+
+    @cached_property
+    def function(self) -> Callable[..., Any]:
+        return self._build()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
 
 
 def _try_to_save(save: Callable[..., None], *args: Any) -> None:
@@ -27,16 +44,26 @@ def _try_to_save(save: Callable[..., None], *args: Any) -> None:
         save(*args)
 
 
-def compiled(function: Callable[..., None], **options: Any) -> Callable[..., None]:
-    """Compile on first use, and cache the result if there is somewhere to put it."""
+def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    from numba import njit
+
+    # Numba finds the loops that this one calls among its globals, and needs real ones.
+    for name in function.__code__.co_names:
+        if isinstance(called := function.__globals__.get(name), _Deferred):
+            function.__globals__[name] = called.function
     try:
-        loop = njit(cache=True, **_OPTIONS, **options)(function)
+        loop = njit(**_OPTIONS, **options)(function)
     except RuntimeError:  # No cache directory is writable.
-        return njit(**_OPTIONS, **options)(function)
+        return njit(**_OPTIONS, **options | {"cache": False})(function)
     # Numba has no option to go on when a cache fills up or turns read-only later.
     if save := getattr(getattr(loop, "_cache", None), "save_overload", None):
         loop._cache.save_overload = partial(_try_to_save, save)
     return loop
+
+
+def compiled(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile on first use, and cache the result if there is somewhere to put it."""
+    return _Deferred(partial(_jit, function, cache=True))
 
 
 def uncounted(function: Callable[..., None]) -> Callable[..., None]:
@@ -44,12 +71,19 @@ def uncounted(function: Callable[..., None]) -> Callable[..., None]:
 
     Counting the optional arrays at every step would double a short step's time.
     """
-    return compiled(function, _nrt=False)
+    return _Deferred(partial(_jit, function, cache=True, _nrt=False))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile into each caller."""
-    return njit(forceinline=True, _nrt=False, **_OPTIONS)(function)
+    return _Deferred(partial(_jit, function, forceinline=True, _nrt=False))
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    return _Deferred(lambda: getattr(import_module("._intrinsics", __package__), name))
+
+
+prefetch, row_times, add_row = map(_intrinsic, ("prefetch", "row_times", "add_row"))
 
 
 def frozen(array: Array) -> Array:
@@ -57,36 +91,3 @@ def frozen(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
-
-
-@intrinsic
-def _prefetch(
-    typing_context: Context, matrix: types.Type, index: types.Type
-) -> tuple[Signature, Callable[..., object]]:
-    """Ask the processor to start loading matrix[index] into its outer caches."""
-
-    def generate(
-        context: BaseContext,
-        builder: ir.IRBuilder,
-        signature: Signature,
-        args: Sequence[ir.Value],
-    ) -> None:
-        array = context.make_array(matrix)(context, builder, args[0])
-        place = cgutils.unpack_tuple(builder, args[1])
-        address = cgutils.get_item_pointer(context, builder, matrix, array, place)
-        byte_pointer, flag = cgutils.voidptr_t, ir.IntType(32)
-        function = cgutils.get_or_insert_function(
-            builder.module,
-            ir.FunctionType(ir.VoidType(), [byte_pointer, flag, flag, flag]),
-            "llvm.prefetch.p0",
-        )
-        builder.call(
-            function,
-            [builder.bitcast(address, byte_pointer), flag(0), flag(1), flag(1)],
-        )
-
-    return types.void(matrix, index), generate
-
-
-# An intrinsic exists only in compiled code, and a hint is safe to skip.
-prefetch = (lambda *_: None) if config.DISABLE_JIT else _prefetch

@@ -1,163 +1,198 @@
-"""One call to fit: the rows are set up, and handed to their solver."""
+"""One call to fit: prepare the rows, resolve the route, solve, and finish."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+import pandas as pd
+from numpy.typing import ArrayLike, DTypeLike
+from sklearn.exceptions import ConvergenceWarning
 
 from .._common import (
     Array,
     Basis,
     DaskArray,
     Threads,
-    float_dtype,
+    WeightUnit,
+    as_double,
+    as_tensor,
+    check_system,
+    check_weights,
     generator,
     is_lazy,
     thread_count,
-    weight_unit,
+    warn,
 )
-from ._answer import OtherRows, fit_all_rows
-from ._dispatch import (
+from ._answer import Answer
+from ._empty import UsedChannels, without_empty_channels
+from ._recorder import Observer, Recorder
+from ._route import (
+    Route,
     idle_notes,
     mistaken_cap_notes,
     refuse_unsupported,
-    resolve_solver,
+    resolve_route,
 )
-from ._empty import UsedChannels
-from ._progress import Observer
-from ._result import Fit
 from ._screening import find_inliers
-from ._settings import Settings, check_against_data, check_settings
-from .data import ChunkedRows, Parts, Planes, Samples, Tensor, planes_for, result_dtype
-from .kaczmarz import (
-    RowSteps,
-    fit_by_rounds,
-    fit_by_rows,
-    may_be_consistent,
-    suits_fast_path,
-    try_fast_path,
+from ._settings import (
+    PARAMETERS,
+    Progress,
+    Settings,
+    check_against_data,
+    check_bounds,
+    check_coef,
+    check_settings,
+    refuse,
 )
-from .spectral import MOST_PRODUCTS, least_squares_of
+from .data import (
+    AnySamples,
+    LazySamples,
+    Means,
+    RowSystem,
+    Samples,
+    SparseTensor,
+    Tensor,
+    planes_for,
+    result_dtype,
+    rows_of,
+)
+from .kaczmarz import NumpySteps, fit_by_rounds, fit_by_rows, try_fast_path
+from .proximal import bounded_answer, sparse_answer
+from .spectral import least_squares_of, spectral_answer
 from .systems import (
     KEPT_FACTOR,
     Factor,
     System,
     can_factor,
     exact_system,
-    factor_chunks,
-    factor_samples,
-    prefers_factor,
+    factor_of,
     products_of,
-    products_of_chunks,
+    with_weighting,
 )
 
-
-def _fit_parts(
-    parts: Parts, settings: Settings, dtype: DTypeLike | None, observer: Observer | None
-) -> tuple[Fit, Factor | None]:
-    """Choose the solver for rows that this process can reach."""
-    rows = parts.fitted
-    may_be_fast = suits_fast_path(rows, settings)
-    is_solvable = True
-    if may_be_fast or resolve_solver(settings, True) != resolve_solver(settings, False):
-        is_solvable = may_be_consistent(rows, settings.tol)
-    if (
-        may_be_fast
-        and is_solvable
-        and (fit := try_fast_path(parts, settings, dtype, observer))
-    ):
-        return fit, None
-    if resolve_solver(settings, is_solvable) == "kaczmarz":
-        return fit_by_rows(parts, settings, dtype, observer), None
-    solve = partial(_fit_all_parts, parts, settings, dtype, observer)
-    return _by_cost(
-        (rows.A, rows.n_rows, rows.n4, rows.planes),
-        settings,
-        partial(solve, factor_samples),
-        partial(solve, products_of),
-    )
+_STORAGE: dict[str, Callable[[AnySamples], Any]] = {
+    "rows": rows_of,
+    "factor": factor_of,
+    "products": products_of,
+}
 
 
-def _by_cost(
-    shape: tuple[Tensor, int, int, Planes],
+class Problem(NamedTuple):
+    """The settings as the engines see them, and the way back to the caller's terms."""
+
+    settings: Settings
+    dtype: np.dtype
+    unit: WeightUnit
+    channels: UsedChannels | None = None  # If some were left out.
+
+
+class _Parts(NamedTuple):
+    """The rows given, those of them that are fitted, and those held out."""
+
+    given: Any
+    fitted: Any
+    held_out: Any = None
+    inliers: Array | None = None
+
+
+class Run(NamedTuple):
+    """The route that was taken, the rows as it held them, and what came of it."""
+
+    route: Route
+    system: System | RowSystem
+    recorder: Recorder
+    answer: Answer
+
+
+class Fit(NamedTuple):
+    """The results in the caller's terms, and what a later call needs to go on."""
+
+    coef: Array
+    intercept: Array
+    solver: str
+    n_iter: int
+    stop_reason: str
+    damping: Array
+    lambda_scale: float
+    alpha: Array  # The ridge penalty that each target's fit has or resembles.
+    history: pd.DataFrame
+    inlier_mask: Array | None
+    warnings: Sequence[str]  # What makes the answer doubtful.
+    notes: Sequence[str]  # What the call may not have meant.
+    means: Means | None
+    n_rows: int  # Those with a positive weight.
+    total_weight: float  # In `unit`.
+    unit: WeightUnit
+    factor: Factor | None  # If there was one that is small enough to keep.
+    progress: Progress
+
+    def warn(self) -> None:
+        """Tell the user of the notes and the warnings."""
+        for note in self.notes:
+            warn(note)
+        for message in self.warnings:
+            warn(message, ConvergenceWarning)
+
+
+def fit_system(
+    A: Tensor,
+    B: Tensor,
     settings: Settings,
-    by_factor: Callable[[], tuple[Fit, System]],
-    by_products: Callable[[], tuple[Fit, System]],
-) -> tuple[Fit, Factor | None]:
-    """Run the cheaper engine. If products stop short, a factor takes over."""
-    A, n_rows, n4, planes = shape
-    is_iterated = bool(settings.bounds or settings.sparsity)
-    if not prefers_factor(A, n_rows, n4, planes, is_iterated):
-        fit, _ = by_products()
-        # A caller who set a lower cap than ours wants the work to end there.
-        is_capped = (settings.max_iter or np.inf) <= MOST_PRODUCTS
-        if (
-            fit.stop_reason != "max_iter"
-            or is_capped
-            or not can_factor(A, n_rows, planes)
-        ):
-            return fit, None
-    fit, system = by_factor()
-    return fit, system if isinstance(system, Factor) else None
+    weights: Array | DaskArray | None = None,
+    centre: bool = False,
+    names: tuple[str, str] = ("A", "B"),
+    observer: Observer | None = None,
+) -> Fit:
+    """Fit tensors, or Dask arrays that are chunked alike, under checked weights."""
+    with Threads(thread_count(settings.n_jobs)) as threads:
+        problem, parts = _prepare(A, B, settings, weights, centre, names, threads)
+        route = resolve_route(problem.settings, parts.fitted)
+        run = _solve(problem, parts, route, observer)
+        distance = partial(_distance_from_minimiser, problem, parts, run.answer.x)
+        notes = idle_notes(settings, run.route)
+        notes += mistaken_cap_notes(settings, run.answer, distance)
+        return finish(problem, run, notes, parts.inliers)
 
 
-def _fit_all_parts(
-    parts: Parts,
+def _prepare(
+    A: Tensor,
+    B: Tensor,
     settings: Settings,
-    dtype: DTypeLike | None,
-    observer: Observer | None,
-    build: Callable[[Samples], System],
-) -> tuple[Fit, System]:
-    given, fitted, held_out = parts
-    system, others = build(fitted), OtherRows(build(held_out) if held_out else None)
-    if fitted is not given and settings.history_step is not None:
-        reference = build(given) if settings.track_ls_error else None
-        others = OtherRows(others.held_out, build(parts.recorded()), reference)
-    others = others._replace(unfactored=partial(products_of, fitted))
-    fit = fit_all_rows(system, settings, dtype, observer, others, given.threads)
-    return fit, system
-
-
-def _fit_chunks(
-    A: DaskArray,
-    B: DaskArray,
-    weights: DaskArray | None,
-    planes: Planes,
-    settings: Settings,
+    weights: Array | DaskArray | None,
     centre: bool,
-    observer: Observer | None,
-) -> tuple[Fit, Factor | None]:
-    """Choose the solver for Dask arrays."""
-    held = partial(ChunkedRows, A, B, weights, planes, centre, settings.n_jobs)
-    if resolve_solver(settings, may_be_consistent=False) == "kaczmarz":
-        return fit_by_rounds(held(), settings, observer), None
+    names: tuple[str, str],
+    threads: Threads,
+) -> tuple[Problem, _Parts]:
+    """Check the call, drop the empty channels, scale the weights and split the rows."""
+    planes, channels = planes_for(settings.basis, A, B), None
+    check_against_data(settings, (*A.shape[:2], B.shape[1]), planes.transform)
+    refuse_unsupported(settings, A)
+    # A factor that is small enough to keep needs every channel, for later batches.
+    if isinstance(A, SparseTensor) and not can_factor(A, len(A), planes):
+        A, settings, channels = without_empty_channels(
+            A, B.shape[1], settings, planes.transform, np.empty(0, int)
+        )
+    unit = WeightUnit.of(weights)
+    weights = unit.weights(weights, len(A))
+    settings = settings.in_unit(unit)
+    problem = Problem(settings, result_dtype(A, planes.transform), unit, channels)
+    if is_lazy(A):
+        chunks = LazySamples(A, B, weights, planes, centre, settings.n_jobs)
+        return problem, _Parts(chunks, chunks)
+    given = Samples(A, B, planes, threads, weights, centre, names)
+    return problem, _split(given, settings)
 
-    def solve(system: System) -> tuple[Fit, System]:
-        others = OtherRows(unfactored=lambda: products_of_chunks(held()))
-        return fit_all_rows(system, settings, float_dtype(A), observer, others), system
 
-    return _by_cost(
-        (A, len(A), B.shape[1], planes),
-        settings,
-        lambda: solve(factor_chunks(A, B, weights, planes, centre)),
-        lambda: solve(products_of_chunks(held())),
-    )
-
-
-def _split(given: Samples, settings: Settings) -> tuple[Parts, Array | None]:
-    """Set aside the outliers and the validation rows. Return the inliers too."""
+def _split(given: Samples, settings: Settings) -> _Parts:
+    """Set aside the outliers and the validation rows."""
     fitted, inliers = given, None
     if settings.screening is not None:
-        inliers = find_inliers(
-            given,
-            settings,
-            lambda rows: _fit_parts(Parts(rows, rows), settings.plain(), None, None)[0],
-        )
+        inliers = find_inliers(given, settings, partial(_coef_of, settings.plain()))
         fitted = given.within(inliers)
     if settings.stopping != "validation":
-        return Parts(given, fitted), inliers
+        return _Parts(given, fitted, None, inliers)
     rows = fitted.used_rows()
     n_held = int(np.ceil(settings.validation_fraction * len(rows)))
     if n_held >= len(rows):
@@ -169,72 +204,189 @@ def _split(given: Samples, settings: Settings) -> tuple[Parts, Array | None]:
     rng = generator(settings.random_state, "split")
     is_held[rng.choice(rows, n_held, False)] = True
     training = fitted.within(~is_held)
-    return Parts(given, training, fitted.within(is_held, training.means)), inliers
+    return _Parts(given, training, fitted.within(is_held, training.means), inliers)
 
 
-def _fit_weighted(
-    A: Tensor,
-    B: Tensor,
-    weights: Array | DaskArray | None,
-    planes: Planes,
-    centre: bool,
-    names: tuple[str, str],
-    settings: Settings,
-    observer: Observer | None = None,
-) -> tuple[Fit, Factor | None]:
-    """Fit with the weights in a unit in which their sums cannot overflow."""
-    unit = 1.0 if weights is None else weight_unit(float(weights.max()))
-    if weights is not None and unit != 1:
-        settings, weights = settings.in_weight_unit(unit), weights / unit
-    if is_lazy(A):
-        fit, factor = _fit_chunks(A, B, weights, planes, settings, centre, observer)
-    else:
-        with Threads(thread_count(settings.n_jobs)) as threads:
-            given = Samples(A, B, planes, threads, weights, centre, names)
-            parts, inliers = _split(given, settings)
-            dtype = result_dtype(A, planes.transform)
-            fit, factor = _fit_parts(parts, settings, dtype, observer)
-        fit.inlier_mask = inliers
-    fit.restore_weights(unit)
-    return fit, factor
+def _solve(
+    problem: Problem, parts: _Parts, route: Route, observer: Observer | None
+) -> Run:
+    """Hold the rows as the route says, and run its engine."""
+    settings, goal, hold = problem.settings, route.goal, _STORAGE[route.storage]
+    given, fitted, held_out, _ = parts
+    system = stored = hold(fitted)
+    recorded, everything = None, given
+    if route.storage != "rows":
+        system = with_weighting(stored, settings.weighting)
+        held_out = held_out and hold(held_out)
+        everything = stored if fitted is given else given
+    if fitted is not given and settings.history_step is not None:
+        # The history covers all rows, centred as the model centres them.
+        recorded = hold(given.reweighted(given.weights, fitted.means))
+    threads = getattr(fitted, "threads", None)
+    with new_recorder(problem, route, system, everything, observer, recorded) as record:
+        match route.engine:
+            case "spectral":
+                answer = spectral_answer(
+                    system, settings, goal, record, held_out, threads
+                )
+            case "bounded":
+                answer = bounded_answer(
+                    system, settings, goal, record, held_out, threads, fitted
+                )
+            case "path":
+                answer = sparse_answer(system, settings, record)
+            case "rows":
+                answer = fit_by_rows(system, settings, goal, record, held_out)
+            case "rounds":
+                answer = fit_by_rounds(system, settings, goal, record)
+            case "fast path":
+                answer = try_fast_path(system, settings, record)
+    if route.fallback and answer.reason == "max_iter" and not record.was_stopped:
+        del system, stored, recorded, record, everything  # To free their memory.
+        return _solve(problem, parts, route.fallback, observer)
+    return Run(route, stored, record, answer)
 
 
-def fit_system(
-    A: Tensor,
-    B: Tensor,
-    settings: Settings,
-    weights: Array | DaskArray | None = None,
-    centre: bool = False,
-    names: tuple[str, str] = ("A", "B"),
-    observer: Observer | None = None,
-) -> tuple[Fit, Factor | None]:
-    """Fit tensors, or Dask arrays that are chunked alike, under checked weights.
+def new_recorder(
+    problem: Problem,
+    route: Route,
+    system: System | RowSystem,
+    everything: System | AnySamples,
+    observer: Observer | None,
+    recorded: System | RowSystem | None = None,
+) -> Recorder:
+    """Return the recorder of a run on `system`.
 
-    Return the factor too, if there is one and it is small enough to keep.
+    The least-squares error is measured from the solution of `everything`.
     """
-    planes = planes_for(settings.basis, A, B)
-    check_against_data(settings, (*A.shape[:2], B.shape[1]), planes.transform)
-    refuse_unsupported(settings, A)
-    # A factor that is small enough to keep needs every channel, for later batches.
-    needed = slice(None) if can_factor(A, len(A), planes) else slice(0)
-    used = UsedChannels(A, B.shape[1], settings, planes.transform, needed)
-    fit_with = partial(_fit_weighted, used.rows(A), B, weights, planes, centre, names)
-    narrow = used.settings()
-    fit, factor = fit_with(narrow, used.observer(observer))
+    settings, transform, references = problem.settings, system.transform, {}
+    if settings.history_step and settings.coef_true is not None:
+        shape = system.n2, system.n4
+        coef = check_coef(settings.coef_true, "coef_true", shape, transform)
+        references["true_error"] = transform.to_matrices(coef)
+    if settings.history_step and settings.track_ls_error:
+        if isinstance(everything, AnySamples):
+            everything = exact_system(everything)
+        references["ls_error"] = least_squares_of(everything)
+
+    def listen(step: int, x: Callable[[], Array]) -> bool:
+        assert observer is not None
+        return observer(step, lambda: _as_model(problem, system, x()))
+
+    return Recorder(
+        transform,
+        history_step=settings.history_step,
+        references=references,
+        recorded=recorded,
+        listener=None if observer is None else listen,
+        interval=None if observer is None else observer.interval,
+        label=route.solver if settings.verbose else None,
+        total=settings.row_steps,
+    )
+
+
+def finish(
+    problem: Problem, run: Run, notes: Sequence[str] = (), inliers: Array | None = None
+) -> Fit:
+    """Put an engine's answer into the caller's channels, units and precision."""
+    (settings, dtype, unit, channels), (route, system, recorder, answer) = problem, run
+    transform, means, alpha = system.transform, system.means, answer.resembles
+    coef, intercept = _as_model(problem, system, answer.x, dtype)
+    if alpha is None:
+        alpha = settings.target_penalties(transform, system.n4)
+    # Only the damping of steps on all rows grows with the weights.
+    power = float(route.storage != "rows")
+    damping = transform.mirror(np.zeros(transform.n_freq) + answer.damping)
+    if channels and means:
+        means = means._replace(A=channels.widened(means.A))
+    factor = system if isinstance(system, Factor) and not channels else None
+    if factor and factor.R.nbytes + factor.Z.nbytes > 8 * KEPT_FACTOR:
+        factor = None
+    return Fit(
+        coef=coef,
+        intercept=intercept,
+        solver=route.solver,
+        n_iter=answer.n_iter,
+        stop_reason="callback" if recorder.was_stopped else answer.reason,
+        damping=unit.restored(damping, power),
+        lambda_scale=unit.restored(float(answer.lambda_scale), power),
+        alpha=unit.restored(alpha),
+        history=recorder.history(
+            unit.restored(1.0, 0.5), channels.unseen if channels else 0
+        ),
+        inlier_mask=inliers,
+        warnings=() if recorder.was_stopped else answer.warnings,
+        notes=(*answer.notes, *notes),
+        means=means,
+        n_rows=system.n_rows,
+        total_weight=system.total_weight,
+        unit=unit,
+        factor=factor,
+        progress=answer.progress or {},
+    )
+
+
+def _as_model(
+    problem: Problem,
+    system: System | RowSystem,
+    x: Array,
+    dtype: DTypeLike | None = None,
+) -> tuple[Array, Array]:
+    """Return the coefficients and intercept for x (frequencies, n2, n4)."""
+    settings, transform, means = problem.settings, system.transform, system.means
+    with np.errstate(over="ignore", invalid="ignore"):
+        coef = transform.from_matrices(x)
+        if settings.sparsity:  # The transform has left round-off in place of zeros.
+            coef[np.abs(coef) < 1e-14 * np.linalg.norm(coef, axis=2, keepdims=True)] = 0
+        if settings.positive:
+            coef = coef.clip(0)
+        coef = coef.astype(dtype or coef.dtype, copy=False)
+        if bounds := check_bounds(settings, coef.shape[:2], transform):
+            clip_in_place(coef, *bounds)
+        intercept = np.zeros(coef.shape[1:], coef.dtype)
+        if means is not None:
+            # Use the rounded coefficients: a large mean magnifies their rounding.
+            matrices = transform.to_matrices(means.A[None]) @ transform.to_matrices(
+                as_double(coef)
+            )
+            intercept[...] = means.B - transform.from_matrices(matrices)[0]
+    if not (np.isfinite(coef).all() and np.isfinite(intercept).all()):
+        raise ValueError(
+            f"The coefficients overflow {coef.dtype}. Rescale the data, or convert "
+            "it to float64."
+        )
+    return problem.channels.widened(coef) if problem.channels else coef, intercept
+
+
+def clip_in_place(coef: Array, low: Array, high: Array) -> None:
+    """Clip in place, and step inwards where the precision rounds a bound outwards."""
+    coef[...] = coef.clip(low, high)
+    is_roomy = low < high
+    np.nextafter(coef, np.inf, out=coef, where=is_roomy & (coef < low))
+    np.nextafter(coef, -np.inf, out=coef, where=is_roomy & (coef > high))
+
+
+def _coef_of(settings: Settings, rows: AnySamples) -> tuple[Array, Array]:
+    """Return the coefficients and intercept of a further fit to prepared rows."""
+    problem = Problem(settings, np.dtype(float), WeightUnit(1.0))
+    run = _solve(problem, _Parts(rows, rows), resolve_route(settings, rows), None)
+    return _as_model(problem, run.system, run.answer.x)
+
+
+def _distance_from_minimiser(problem: Problem, parts: _Parts, x: Array) -> float:
+    """Return how far x is from the minimiser that alpha defines, relative to that."""
     exact = replace(
-        narrow,
+        problem.settings,
         solver="spectral",
         max_iter=None,
         stopping="auto",
         history_step=None,
         verbose=0,
     )
-    fit.notes += idle_notes(settings, fit.engine)
-    fit.notes += mistaken_cap_notes(settings, fit, lambda: fit_with(exact)[0].coef)
-    used.restore(fit)
-    if not used.is_all or factor is None:
-        return fit, None
-    return fit, factor if factor.R.nbytes + factor.Z.nbytes <= 8 * KEPT_FACTOR else None
+    rows = parts.given if parts.inliers is None else parts.given.within(parts.inliers)
+    best = _coef_of(exact, rows)[0]
+    gap = np.linalg.norm(rows.planes.transform.from_matrices(x) - best)
+    return float(gap / size) if (size := np.linalg.norm(best)) else 0.0
 
 
 def least_squares_reference(A: Tensor, B: Array, basis: Basis, centre: bool) -> Array:
@@ -245,9 +397,30 @@ def least_squares_reference(A: Tensor, B: Array, basis: Basis, centre: bool) -> 
     return planes.transform.from_matrices(matrices)
 
 
-def fit_variant(kind: type[RowSteps], A: Array, B: Array, **parameters: object) -> Fit:
+def fit_variant(
+    kind: type[NumpySteps],
+    A: Array,
+    B: Array,
+    sample_weight: ArrayLike | None = None,
+    **parameters: Any,
+) -> Fit:
     """Run a new kind of row step on two tensors, with the parameters of `solve`."""
+    if unknown := parameters.keys() - (set(PARAMETERS) - {"weighting"}):
+        raise TypeError(f"fit_variant takes the parameters of solve, got {unknown}.")
     settings = check_settings(**parameters)
-    rows = Samples(A, B, planes_for(settings.basis, A, B), Threads())
-    check_against_data(settings, (rows.n1, rows.n2, rows.n4), rows.planes.transform)
-    return fit_by_rows(Parts(rows, rows), settings, kind=kind)
+    refuse(
+        {
+            "solver='spectral'": settings.solver == "spectral",
+            "alpha": bool(np.any(settings.alpha)),
+            "debias=True": settings.debias,
+            "block_size > 1": settings.block_size > 1,
+        },
+        "by fit_variant, because it replaces the step that the variant defines. Leave "
+        "it at its default.",
+    )
+    settings = replace(settings, solver="kaczmarz", weighting="precision", steps=kind)
+    A, B = as_tensor(A, "A"), as_tensor(B, "B")
+    check_system(A, B)
+    fit = fit_system(A, B, settings, check_weights(sample_weight, len(A)))
+    fit.warn()
+    return fit

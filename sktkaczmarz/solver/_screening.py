@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._common import Array, are_counts, as_double, weight_norm, weighted_quantile
-from ._result import Fit
+from .._common import Array, are_counts, as_double, weighted_quantile
 from ._settings import Settings
 from .data import Samples, SparseTensor, Tensor, squared_row_norms, t_products
 
@@ -44,10 +43,10 @@ def _distances(samples: Samples, side: int, weights: Array) -> Array:
     return np.sqrt(squared_row_norms(tensor, centre, samples.threads))
 
 
-def _residuals(samples: Samples, fit: Fit) -> Array:
+def _residuals(samples: Samples, coef: Array, intercept: Array) -> Array:
     norms, transform = np.empty(samples.n1), samples.planes.transform
-    for part, fitted in t_products(samples.A, fit.coef, transform):
-        missed = fitted + fit.intercept - samples.B[part]
+    for part, fitted in t_products(samples.A, coef, transform):
+        missed = fitted + intercept - samples.B[part]
         norms[part] = np.linalg.norm(missed, axis=(1, 2))
     return norms
 
@@ -55,15 +54,13 @@ def _residuals(samples: Samples, fit: Fit) -> Array:
 def _read_weights(samples: Samples, weighting: str) -> tuple[Array, Array | float]:
     """Return how much each row counts towards a fence, and its relative precision."""
     weights = samples.weights_of(np.arange(samples.n1))
-    if weighting == "precision":
-        return np.sign(weights), weights * samples.n_rows / samples.total_weight
-    if weighting == "auto" and not are_counts(weights):  # Their unit must not matter.
-        return weights * samples.total_weight / weight_norm(weights) ** 2, 1.0
-    return weights, 1.0
+    if weighting == "frequency" or (weighting == "auto" and are_counts(weights)):
+        return weights, 1.0
+    return np.sign(weights), weights * samples.n_rows / samples.total_weight
 
 
 def find_inliers(
-    samples: Samples, settings: Settings, fit: Callable[[Samples], Fit]
+    samples: Samples, settings: Settings, fit: Callable[[Samples], tuple[Array, Array]]
 ) -> Array:
     """Alternate default fits with fences on their residuals until the mask is stable.
 
@@ -82,7 +79,7 @@ def find_inliers(
     # Once a system is solved, its residuals are round-off and none is an outlier.
     solved = 1e-4 * float(weighted_quantile(size, weights, 0.5))
     for _ in range(_MOST_ROUNDS):
-        residuals = np.sqrt(precision) * _residuals(samples, fit(samples.within(mask)))
+        residuals = np.sqrt(precision) * _residuals(samples, *fit(samples.within(mask)))
         previous = mask
         # Repeats of a row may differ in their last bits, and must not be split.
         fence = (1 + 1e-12) * _fence(residuals, weights, screening)

@@ -1,6 +1,5 @@
-"""The solver's parameters, checked one by one and in combination."""
+"""The solver's parameters, checked one by one and against the data."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
@@ -14,6 +13,7 @@ from .._common import (
     Array,
     Basis,
     Transform,
+    WeightUnit,
     as_double,
     as_numbers,
     as_tensor,
@@ -26,6 +26,7 @@ from .._common import (
     is_number,
     is_word,
     resolve_seed,
+    warn,
 )
 
 SOLVERS = ("auto", "kaczmarz", "spectral")
@@ -86,7 +87,9 @@ class Settings:
     changed: frozenset[str] = frozenset()
     # For a warm start, the `Fit.progress` of the run that it continues.
     progress: Progress | None = None
-    # Those of the sparse estimator, whose path takes the place of the spectral solver.
+    # The class of the row steps, for `fit_variant`.
+    steps: type | None = None
+    # Those of the sparse estimator, which also has solver="path".
     sparsity: str | None = None
     threshold: float = 0.0
     positive: bool = False
@@ -106,32 +109,14 @@ class Settings:
             changed=seeded,
         )
 
-    def in_weight_unit(self, unit: float) -> "Settings":
-        """Return the settings that give the same fit once the weights are divided."""
-        if unit == 1:
-            return self
-        with np.errstate(over="ignore"):
-            return replace(self, alpha=np.minimum(np.divide(self.alpha, unit), 1e300))
+    def in_unit(self, unit: WeightUnit) -> "Settings":
+        """Return the settings that give the same fit under weights in this unit."""
+        return self if unit.size == 1 else replace(self, alpha=unit.penalty(self.alpha))
 
     @property
-    def is_fixed(self) -> bool:
-        """Tell whether the call asks for exactly max_iter steps."""
-        return self.max_iter is not None and self.stopping == "auto"
-
-    @property
-    def is_penalised(self) -> bool:
-        """Tell whether the goal is something other than least squares."""
-        return self.debias or bool(np.any(self.alpha))
-
-    @property
-    def seeks_limit(self) -> bool:
-        """Tell whether the answer is the solution of equations, and not a best step."""
-        return self.stopping == "tol" or (self.stopping == "auto" and self.is_penalised)
-
-    @property
-    def is_variant(self) -> bool:
-        """Tell whether the steps are block or extended ones."""
-        return self.block_size > 1 or self.extended
+    def row_steps(self) -> int | None:
+        """Return max_iter if it counts row steps, and is not a cap on other steps."""
+        return self.max_iter if self.solver in ("auto", "kaczmarz") else None
 
     def has_alpha_by_target(self, n3: int) -> bool:
         """Tell whether an array for alpha runs over targets, and not frequencies."""
@@ -215,7 +200,7 @@ def _check_sides(bounds: Bounds | None) -> Bounds | None:
 
 
 def check_settings(**given: Any) -> Settings:
-    """Check all that can be checked without the data."""
+    """Check each parameter, as far as that needs no data."""
     changed = {k for k, value in given.items() if not _is_default(value, _DEFAULTS[k])}
     p = {**_DEFAULTS, **given, "changed": frozenset(changed)}
     p["omega"] = check_between(p["omega"], "omega", 0, 2)
@@ -265,41 +250,7 @@ def check_settings(**given: Any) -> Settings:
     else:
         del p["validation_fraction"]
     p["random_state"] = resolve_seed(p["random_state"])
-    settings = Settings(**p)
-    _check_combination(settings)
-    return settings
-
-
-def _check_combination(settings: Settings) -> None:
-    if settings.noise_level is None and (
-        settings.debias or settings.stopping == "discrepancy"
-    ):
-        option = "debias=True" if settings.debias else "stopping='discrepancy'"
-        raise ValueError(
-            f"{option} needs the size of the noise. Pass noise_level=(delta_A, "
-            "delta_B)."
-        )
-    if settings.debias and settings.stopping not in ("auto", "tol"):
-        raise ValueError(
-            f"debias=True cannot be combined with stopping={settings.stopping!r}: that "
-            "rule favours the shrunken fit that debiasing undoes. Use stopping='auto'."
-        )
-    if settings.stopping == "gcv" and settings.is_penalised:
-        raise ValueError(
-            "alpha cannot be combined with stopping='gcv', which counts the degrees of "
-            "freedom of an unpenalised fit. Set alpha=0, or use stopping='auto' or "
-            "'validation'."
-        )
-    if settings.bounds:
-        stops_early = settings.is_penalised and not settings.seeks_limit
-        refuse(
-            {
-                "debias=True": settings.debias,
-                f"alpha with stopping={settings.stopping!r}": stops_early,
-            },
-            "together with bounds, since clipped steps would not reach the answer that "
-            "it defines. Leave one of them out.",
-        )
+    return Settings(**p)
 
 
 def check_coef(
@@ -374,11 +325,10 @@ def check_against_data(
     for side in settings.bounds or ():
         ambiguous = {(transform.n3,): "slice", (n4, 1): "target"}.get(side.shape)
         if ambiguous and len(side) == n2 and np.any(side != side.flat[0]):
-            warnings.warn(
+            warn(
                 f"bounds of shape {side.shape} are read as one limit for each "
                 f"{ambiguous}, since there are as many of those as channels. For one "
-                "limit for each channel, pass values.reshape(-1, 1, 1).",
-                stacklevel=4,
+                "limit for each channel, pass values.reshape(-1, 1, 1)."
             )
     rows = settings.selection
     if not isinstance(rows, str) and (rows.min() < 0 or rows.max() >= shape[0]):

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracle import gap, noisy_system
 from sklearn.base import clone
 
-from sktkaczmarz import TensorKaczmarzRegressor, _results
+from sktkaczmarz import TensorKaczmarzRegressor, _estimator
 from sktkaczmarz.algebra import t_lstsq, t_product
 from sktkaczmarz.datasets import make_tensor_system
 
@@ -227,7 +227,7 @@ def test_a_delayed_solve_has_its_own_copy_of_the_parameters(name):
 def test_a_batch_that_comes_while_the_stream_is_being_solved_counts(monkeypatch):
     model, solve = (
         stream(TensorKaczmarzRegressor(), X[:60], Y[:60], 2),
-        _results.solve_stream,
+        _estimator.solve_stream,
     )
 
     def solve_while_a_batch_comes(*arguments):
@@ -235,7 +235,7 @@ def test_a_batch_that_comes_while_the_stream_is_being_solved_counts(monkeypatch)
         model.partial_fit(X[60:99], -Y[60:99])
         return solve(*arguments)
 
-    monkeypatch.setattr(_results, "solve_stream", solve_while_a_batch_comes)
+    monkeypatch.setattr(_estimator, "solve_stream", solve_while_a_batch_comes)
     assert gap(model.coef_, TRUTH) < 0.1
     whole = TensorKaczmarzRegressor().fit(X[:99], np.concatenate([Y[:60], -Y[60:99]]))
     assert_allclose(model.coef_, whole.coef_)

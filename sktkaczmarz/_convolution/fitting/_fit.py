@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Array, divide, one_blas_thread, weight_unit
+from ..._common import Array, WeightUnit, divide, one_blas_thread
 from ...solver import LARGEST_FACTOR
 from .._trials import FILLS, Trial, TrialMoments, Window, check_trials, moments_of
 from ._equations import Equations, Lagging, Span, ends, equations_of, in_blocks, insides
@@ -142,16 +142,6 @@ class Filters(NamedTuple):
     mean: Array
 
 
-def _in_safe_range(trials: Sequence[Trial]) -> tuple[list[Trial], float]:
-    """Return the trials with their weights divided by a unit, and that unit."""
-    unit = weight_unit(
-        max(1.0 if t.weights is None else t.weights.max() for t in trials)
-    )
-    if unit == 1:
-        return list(trials), unit
-    return [t._replace(weights=t.weights_at(slice(None)) / unit) for t in trials], unit
-
-
 def fit_filters(
     trials: Sequence[Trial],
     window: Window,
@@ -164,7 +154,8 @@ def fit_filters(
     With `alpha` and no smooth prior, it is plain ridge on all samples as they are.
     """
     check_trials(trials)
-    trials, unit = _in_safe_range(trials)
+    unit = WeightUnit.of(*(trial.weights for trial in trials))
+    trials = [t._replace(weights=unit.weights(t.weights, len(t.X))) for t in trials]
     moments, is_plain = moments_of(trials), alpha is not None and not is_smooth
     X_mean, y_mean = moments.X_mean, moments.y_mean
     if not centre:
@@ -173,7 +164,7 @@ def fit_filters(
     varies, n2 = spread > 1e-12 * np.abs(X_mean), len(spread)
     units = np.where(varies & (not is_plain), spread, 1.0)
     lagging = Lagging(window, X_mean, y_mean, varies / units)
-    penalty = None if alpha is None else min(alpha / unit, 1e300)
+    penalty = None if alpha is None else unit.penalty(alpha)
     is_small = is_smooth and window.length * n2 <= MOST_SMOOTH_TAPS
     with one_blas_thread() if is_small else nullcontext():
         if penalty is not None and is_plain:
@@ -197,10 +188,5 @@ def fit_filters(
     coef, coef_std = (
         np.ascontiguousarray(a.transpose(1, 2, 0)) for a in (x, deviation)
     )
-    with np.errstate(over="ignore"):
-        return (
-            Filters(coef, intercept, X_mean),
-            coef_std,
-            unit * estimate.penalty,
-            units,
-        )
+    filters = Filters(coef, intercept, X_mean)
+    return filters, coef_std, unit.restored(estimate.penalty), units

@@ -12,4 +12,4 @@ from ._signals import (
     write_signals,
     write_trials,
 )
-from ._time import Clock, follow_clock, read_lags, upgrade_clock
+from ._time import Clock, follow_clock, read_lags

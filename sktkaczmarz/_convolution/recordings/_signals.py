@@ -1,7 +1,6 @@
 """Continuous recordings (time, signals), alone or as a list of trials."""
 
 import math
-import warnings
 from collections.abc import Hashable
 from typing import Any, TypedDict
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._common import Array, Data, as_numbers
+from ..._common import Array, Data, as_numbers, warn
 from ..._inputs import (
     StoredColumns,
     as_real,
@@ -172,7 +171,7 @@ def read_clocks(
         except ValueError as error:
             if not is_on_y:
                 raise
-            warnings.warn(str(error), stacklevel=4)
+            warn(str(error))
             at = np.empty(0, int)
         breaks.append(at)
     return clock, breaks
@@ -261,4 +260,4 @@ def check_not_swapped(
     )
     if width > 4 * n_samples and is_whole:
         raise ValueError(message)
-    warnings.warn(message, stacklevel=4)
+    warn(message)

@@ -4,7 +4,6 @@ Dates and time spans are held to these rules by errors. An index of plain number
 not mean time, so it gets warnings.
 """
 
-import warnings
 from datetime import timedelta
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._common import Array, Data
+from ..._common import Array, Data, warn
 from ..._inputs import row_labels
 from ._spacing import (
     Spacing,
@@ -41,23 +40,10 @@ class Clock(NamedTuple):
         return next((s for s in self.spacings if s[0] in ("clock", "local")), None)
 
 
-def upgrade_clock(stored: tuple[Any, ...], version: int) -> Clock:
-    """Return the clock of a pickle of format 2 or 3."""
-    if version == 2:  # It held nanoseconds, and no time zone.
-        step, _, last = stored
-        spacings = (("clock", step), ("local", step)) if step else ()
-        stored = spacings, None if last is None else (np.array([last], "M8[ns]"),), 0
-    spacings, last, n_since = stored
-    renamed = [
-        ("name" if kind == "other" else kind, size, 0.0) for kind, size in spacings
-    ]
-    return Clock(tuple(renamed), last, n_since)
-
-
 def _object(times: Times, message: str) -> None:
     if times.is_time:
         raise ValueError(message)
-    warnings.warn(message, stacklevel=6)
+    warn(message)
 
 
 def _split_levels(index: pd.Index | None) -> tuple[pd.Index | None, Array]:
@@ -105,11 +91,10 @@ def read_clock(
     """Return the clock after this data, and the rows at which a new trial starts."""
     index, is_inside = _split_levels(row_labels(data))
     if len(is_inside) > 1 and is_inside.mean() < 0.5:
-        warnings.warn(
+        warn(
             f"The first levels of the index of {name} change from row to row, so they "
             f"cannot name trials, and {name} is read as one recording. If it holds "
-            "several trials, make time the last level and sort the rows by trial.",
-            stacklevel=5,
+            "several trials, make time the last level and sort the rows by trial."
         )
         index, is_inside = None, np.ones_like(is_inside)
     if index is None or (times := read_times(index)) is None:
@@ -137,13 +122,12 @@ def read_clock(
             return known, np.flatnonzero(~is_inside) + 1
         if (is_late := is_inside & (found > 1) & (found < _LEAST_GAP)).any():
             at, is_next = int(is_late.argmax()), is_next | is_late
-            warnings.warn(
+            warn(
                 f"The index of {name} is uneven: {is_late.sum()} step(s) are longer "
                 "than the rest, but not long enough for a sample to be missing. The "
                 f"first is from {index[at]} to {index[at + 1]}. Those rows are read as "
                 "consecutive. Resample it to one step, or pass a list if they start "
-                "new trials.",
-                stacklevel=5,
+                "new trials."
             )
     if own and alike and not suited:
         _object(
@@ -199,7 +183,7 @@ def follow_clock(data: Data, n_samples: int, known: Clock) -> Clock:
     )
     if not known.n_since or gap <= pd.Timedelta(0):
         raise ValueError(message)
-    warnings.warn(message, stacklevel=4)  # The arrays between may have bridged a gap.
+    warn(message)  # The arrays between may have bridged a gap.
     return clock
 
 
@@ -223,12 +207,11 @@ def check_same_times(X: Data, other: Data, name: str) -> None:
     # Numbers that have nothing in common are two ways of counting, and no shift.
     if differs.any() and (ours.is_time or np.isin(ours.values, theirs.values).any()):
         at = int(differs.argmax())
-        warnings.warn(
+        warn(
             f"X and {name} have different indexes: row {at} is {indexes[0][at]} in X "
             f"and {indexes[1][at]} in {name}, and rows are paired by position. Align "
             f"them with X.align({name}, 'inner', axis=0), or pass arrays to pair them "
-            "by position.",
-            stacklevel=5,
+            "by position."
         )
 
 

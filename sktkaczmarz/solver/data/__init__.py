@@ -3,7 +3,16 @@
 They are read one at a time (`PreparedRows`) or in blocks (`Samples`).
 """
 
-from ._chunks import Chunk, ChunkedRows, combine, visit_once
+from ._chunks import (
+    AnySamples,
+    Chunk,
+    ChunkedRows,
+    LazySamples,
+    RowSystem,
+    combine,
+    rows_of,
+    visit_once,
+)
 from ._flat import (
     FlatTensor,
     OperatorTensor,
@@ -12,15 +21,17 @@ from ._flat import (
     as_flat_columns,
     tube_weights,
 )
-from ._multiply import predict, residual_squares, result_dtype, t_products
 from ._planes import Planes, aligned_empty, planes_for
 from ._prepared import PreparedRows, Rows
-from ._samples import Means, Parts, Samples, plain_means, round_off_of
+from ._samples import Means, Samples, Tally, count_rows, plain_means, round_off_of
 from ._scan import (
     channel_squares,
     check_if_suspect,
     check_values,
     count_entries,
     magnitude_problems,
+    predict,
+    result_dtype,
     squared_row_norms,
+    t_products,
 )

@@ -24,7 +24,7 @@ from ..._common import (
 )
 from ._planes import Planes
 from ._prepared import PreparedRows, Survey
-from ._samples import Means, Samples, round_off_of
+from ._samples import Means, Samples, Tally, count_rows, round_off_of
 from ._scan import largest_magnitude, magnitude_problems, weighted_mean
 
 _FAN_IN = 8
@@ -185,6 +185,17 @@ def combine(tasks: list[Delayed], function: Callable[..., object]) -> Any:
     return gather(tasks)[0]
 
 
+class LazySamples(NamedTuple):
+    """Dask arrays that are chunked alike, by rows alone, and have not been read."""
+
+    A: DaskArray
+    B: DaskArray
+    weights: DaskArray | None
+    planes: Planes
+    centre: bool
+    n_jobs: int | None
+
+
 class _Job(NamedTuple):
     function: Callable[..., object]
     arguments: tuple[object, ...]
@@ -232,18 +243,13 @@ def _add(*parts: tuple[Any, ...]) -> tuple[Any, ...]:
 class ChunkedRows:
     """The chunks that have any weight, all centred on the means of the whole."""
 
-    def __init__(
-        self,
-        A: DaskArray,
-        B: DaskArray,
-        weights: DaskArray | None,
-        planes: Planes,
-        centre: bool,
-        n_jobs: int | None,
-    ) -> None:
+    def __init__(self, samples: LazySamples) -> None:
+        A, B, weights, planes, centre, n_jobs = samples
+        self.transform = planes.transform
         self.planes, self.n2, self.n4 = planes, A.shape[1], B.shape[1]
         self._chunks, self._n_jobs = Chunks(A, B, weights), n_jobs
-        self.A, self.B, self.weights = self._chunks.arrays
+        A, B, weights = self._chunks.arrays
+        self.samples = samples._replace(A=A, B=B, weights=weights)
         self.round_off, self.span = round_off_of(A.dtype), self.n2
         counts = gather(self._chunks.tasks(_count))
         self.n_rows, self.total_weight, *sums = _add(*counts)
@@ -295,6 +301,11 @@ class ChunkedRows:
         """Return the mean row energy, by chunk and frequency."""
         return self._described[1]
 
+    def count(self) -> Tally:
+        """Return how much evidence the rows hold. This takes a pass."""
+        tallies = (tally for tally, _ in self.visit(count_rows))
+        return reduce(partial(Tally.plus, n2=self.n2), tallies)
+
     def survey(self) -> Survey:
         """Return the energy statistics of A."""
         mean = self.chunk_weights @ self.chunk_energies / self.total_weight
@@ -303,3 +314,15 @@ class ChunkedRows:
     def evaluate(self, x: Array, with_gradient: bool = True) -> tuple[Array, ...]:
         """Return squared residuals (columns, frequencies), and A* (B - A x)."""
         return self.add_up(_evaluate, (x, with_gradient))
+
+
+# The rows as they were given, and as row steps need them.
+AnySamples = Samples | LazySamples
+RowSystem = PreparedRows | ChunkedRows
+
+
+def rows_of(samples: AnySamples) -> RowSystem:
+    """Return the rows, ready for row steps."""
+    if isinstance(samples, LazySamples):
+        return ChunkedRows(samples)
+    return PreparedRows(samples)

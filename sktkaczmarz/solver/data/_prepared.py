@@ -10,7 +10,7 @@ import scipy.sparse
 from ..._common import Array, Threads, as_double, is_file_backed, row_blocks
 from ._flat import SparseTensor
 from ._planes import Planes, aligned_empty
-from ._samples import Samples
+from ._samples import Samples, Tally, count_rows
 from ._scan import channel_squares, check_if_suspect, squared_row_norms
 
 _ALWAYS_KEPT_BYTES = 2**21
@@ -198,6 +198,7 @@ class PreparedRows:
         self.samples, self.planes, self.means = samples, samples.planes, samples.means
         self.n2, self.n4, self.n_rows = samples.n2, samples.n4, samples.n_rows
         self.total_weight, self.round_off = samples.total_weight, samples.round_off
+        self.transform = self.planes.transform
         A, B, names, threads = samples.A, samples.B, samples.names, samples.threads
         A_mean, B_mean = self.means or (None, None)
         rows, mean = A, A_mean
@@ -220,6 +221,10 @@ class PreparedRows:
             self.sparse = rows.matrix, None if mean is None else mean.ravel(), energy
             total = samples.weights_of(np.arange(len(A))) @ energy
             self._survey = Survey(total / self.total_weight, np.sign(total))
+
+    def count(self) -> Tally:
+        """Return how much evidence the rows hold. This takes a pass."""
+        return count_rows(self.samples, self.samples.is_part)[0]
 
     @property
     def span(self) -> int:

@@ -1,13 +1,17 @@
-"""Rows in this process: an array, a file, a sparse matrix or an operator."""
+"""Rows in this process, with their weights, and how much evidence they hold.
 
+They may be an array, a file, a sparse matrix or an operator.
+"""
+
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._common import Array, Threads, as_double
-from ._flat import Tensor
+from ..._common import Array, Threads, are_counts, as_double, row_blocks, squared
+from ._flat import OperatorTensor, SparseTensor, Tensor
 from ._planes import Planes
-from ._scan import check_values, weighted_mean
+from ._scan import check_values, count_entries, weighted_mean
 
 
 class Means(NamedTuple):
@@ -103,15 +107,129 @@ class Samples:
         ]
 
 
-class Parts(NamedTuple):
-    """The rows given, those of them that are fitted, and those held out."""
+class Tally(NamedTuple):
+    """Counts that add up over batches.
 
-    given: Samples
-    fitted: Samples
-    held_out: Samples | None = None
+    `fingerprints` tells rows apart, until there are more distinct ones than any x can
+    fit. Up to then a repeat is no evidence, since it is fitted whatever its noise. Nor
+    is an empty row, whose residual no x can change: one whose A is zero, and with an
+    intercept whose B is too.
+    """
 
-    def recorded(self) -> Samples:
-        """Return the rows of the history: all, centred as the model centres them."""
-        if self.fitted is self.given or self.given.means is None:
-            return self.given
-        return self.given.reweighted(self.given.weights, self.fitted.means)
+    rows: int
+    weight: float
+    counted_weight: float  # That of the batches whose weights count as repeats.
+    empty_rows: int
+    empty_weight: float
+    empty_squares: Array  # Their weighted squared B, by frequency and target.
+    fingerprints: Array
+    filled: Array  # The weight of each channel's entries that are not zero.
+
+    def sample_size(self, n2: int) -> float:
+        """Return how many independent samples the rows are worth."""
+        if len(self.fingerprints) < _enough(n2):
+            return len(self.fingerprints)
+        if self.counted_weight == self.weight:  # The weights count as repeats.
+            return max(self.weight - self.empty_weight, _enough(n2))
+        return self.rows - self.empty_rows
+
+    def read_as(self, weighting: str) -> "Tally":
+        """Return the tally with its weights read as the parameter `weighting` says."""
+        counted = {"frequency": self.weight, "precision": 0.0}
+        return self._replace(counted_weight=counted.get(weighting, self.counted_weight))
+
+    def reweighted(self, ratio: float) -> "Tally":
+        """Return the tally of the same rows, with their weights times `ratio`."""
+        names = "weight", "counted_weight", "empty_weight", "empty_squares", "filled"
+        return self._replace(**{name: ratio * getattr(self, name) for name in names})
+
+    def plus(self, other: "Tally", n2: int) -> "Tally":
+        """Return the tally of both sets of rows."""
+        return Tally(
+            self.rows + other.rows,
+            self.weight + other.weight,
+            self.counted_weight + other.counted_weight,
+            self.empty_rows + other.empty_rows,
+            self.empty_weight + other.empty_weight,
+            self.empty_squares + other.empty_squares,
+            np.union1d(self.fingerprints, other.fingerprints)[: _enough(n2)],
+            self.filled + other.filled,
+        )
+
+
+def _enough(n2: int) -> int:
+    return n2 + 2  # One row for each channel and the intercept, and one to spare.
+
+
+def _bits(values: Array) -> Array:
+    """Return the integers that stand for the values. Zero stands for zero."""
+    numbers = np.add(values, 0.0, dtype=np.result_type(values, float), order="C")
+    bits = numbers.view(np.uint64)
+    bits ^= bits >> np.uint64(32)
+    return bits
+
+
+def _fingerprints(samples: Samples, rows: Array) -> Array:
+    """Hash each row in integers, so that neither its block nor its format matters."""
+    A, B = samples.A, samples.B
+    if isinstance(A, OperatorTensor):
+        return rows.astype(np.uint64)
+    size = A.size // len(A)
+    words = 2 * size if A.dtype.kind == "c" else size
+    multipliers = _multipliers(words + _bits(B[0]).size)
+    hashes = _bits(B[rows].reshape(len(rows), -1)) @ multipliers[words:]
+    if isinstance(A, SparseTensor):
+        some = A.matrix[rows]
+        bits = _bits(some.data).reshape(-1, words // size)
+        terms = (bits * multipliers[:words].reshape(size, -1)[some.indices]).sum(axis=1)
+        totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(terms)])
+        return hashes + np.diff(totals[some.indptr])
+    for part in row_blocks(len(rows), size, 2**16):
+        hashes[part] += _bits(A[rows[part]].reshape(-1, size)) @ multipliers[:words]
+    return hashes
+
+
+@lru_cache(8)
+def _multipliers(count: int) -> Array:
+    return np.random.PCG64(count).random_raw(count) | np.uint64(1)
+
+
+def count_rows(samples: Samples, will_merge: bool = True) -> tuple[Tally, Array]:
+    """Return the tally of these rows, and which of them are empty.
+
+    It is cheaper if it will meet no other tally.
+    """
+    weights, wanted = samples.weights, _enough(samples.n2)
+    filled, is_empty = count_entries(samples.A, weights)
+    if samples.means is not None:
+        is_empty[is_empty] = ~samples.B[is_empty].any(axis=(1, 2))
+    found, used = np.empty(0, np.uint64), samples.used_rows()
+    empty = used[is_empty[used]]
+    if len(empty):
+        used = used[~is_empty[used]]
+    start, step = 0, wanted
+    if not will_merge:  # Targets that all differ spare a look at A.
+        first = samples.B[used[:wanted], 0, 0]
+        if len(np.unique(first)) == len(first):
+            found, start = np.arange(len(first), dtype=np.uint64), len(used)
+    while start < len(used) and len(found) < wanted:
+        step = min(step, 2**14)
+        found = np.union1d(found, _fingerprints(samples, used[start : start + step]))
+        start, step = start + step, 2 * step
+    squares = np.zeros((samples.planes.n_freq, samples.n4))
+    for part in row_blocks(len(empty), samples.B[0].size):
+        targets = samples.planes.transform.to_matrices(
+            as_double(samples.B[empty[part]])
+        )
+        squares += samples.weights_of(empty[part]) @ squared(targets)
+    tally = Tally(
+        samples.n_rows,
+        samples.total_weight,
+        samples.total_weight if weights is None or are_counts(weights) else 0.0,
+        len(empty),
+        float(samples.weights_of(empty).sum()),
+        squares,
+        found[:wanted],
+        filled,
+    )
+    return tally, is_empty

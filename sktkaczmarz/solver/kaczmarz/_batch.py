@@ -11,14 +11,13 @@ from typing import TypedDict
 
 import numpy as np
 
-from ..._common import Array, float_dtype, generator
-from .._progress import Observer
-from .._result import Fit
+from ..._common import Array, generator
+from .._answer import Answer, Goal
+from .._recorder import Recorder
 from .._settings import Settings
 from ..data import Means, PreparedRows, Samples
-from ..systems import exact_system
-from ._fit import damping_of, lambda_scale, make_steps, results, run, start_of
-from ._history import History
+from ._fit import damping_of, lambda_scale, make_steps, row_answer, run, start_of
+from ._snapshots import Snapshots
 from ._stopping import Rule, residuals_by_target
 
 # Enough draws that nearly every row of a batch counts about equally.
@@ -66,22 +65,29 @@ def _split_errors(
         PreparedRows(samples.within(mask, samples.means))
         for mask in (~is_held, is_held)
     )
-    quiet = replace(settings, selection="norm", history_step=None, verbose=0)
-    ends = []
+    drawn = replace(settings, selection="norm")
+    ends, silent = [], Recorder(rest.transform)
+    unused = Snapshots(rest, drawn, silent, thins=False)
     for start, lam in zip(starts, dampings, strict=True):
         rng = generator(settings.random_state, "halves")
-        steps = make_steps(rest, quiet, start.copy(), rng, lam, 0 * lam, True)
-        history = History(rest, quiet, lambda: exact_system(samples))
-        ends.append(run(steps, Rule(), history, quiet, [n_steps // 2])[0])
+        steps = make_steps(rest, drawn, start.copy(), rng, lam, 0 * lam, True)
+        ends.append(
+            run(steps, Rule(), [n_steps // 2], drawn.average, unused, silent)[0]
+        )
     return _errors(held, ends)
 
 
-def _centred_on_stream(batch: Samples, state: BatchState, share: float) -> Samples:
+def _share(batch: Samples, state: BatchState) -> float:
+    return batch.total_weight / (state["weight"] + batch.total_weight)
+
+
+def centred_on_stream(batch: Samples, state: BatchState) -> PreparedRows:
+    """Return the rows of a batch, less the means of the stream up to its end."""
     if batch.means is None:
-        return batch
+        return PreparedRows(batch)
     pairs = zip(state["means"] or (None, None), batch.means, strict=True)
-    means = Means(*(_blend(old, new, share) for old, new in pairs))
-    return batch.reweighted(batch.weights, means)
+    means = Means(*(_blend(old, new, _share(batch, state)) for old, new in pairs))
+    return PreparedRows(batch.reweighted(batch.weights, means))
 
 
 def _resumed(
@@ -101,20 +107,21 @@ def _resumed(
 
 
 def step_batch(
-    batch: Samples,
+    system: PreparedRows,
     settings: Settings,
+    goal: Goal,
+    recorder: Recorder,
     state: BatchState,
-    stands_in: bool,
-    observer: Observer | None,
-) -> Fit:
+) -> Answer:
     """Update `settings.init` with one batch, and replace the entries of the state.
 
-    If it `stands_in` for the spectral solver, its steps lead to least squares.
+    Unless the goal is "steps", the steps stand in for the spectral solver, and so must
+    lead to least squares.
     """
-    share = batch.total_weight / (state["weight"] + batch.total_weight)
+    batch, planes, stands_in = system.samples, system.planes, goal != "steps"
+    share = _share(batch, state)
     # Weights that grow with time forget the poor early iterates, and their errors.
     late_share = 1 - (1 - share) ** 2
-    system, planes = PreparedRows(_centred_on_stream(batch, state, share)), batch.planes
     state["energy"] = _blend(state["energy"], system.survey().mean_energy, share)
     alpha = planes.transform.per_frequency(settings.alpha, "alpha")
     competes = stands_in and not alpha.any()
@@ -131,7 +138,7 @@ def step_batch(
     scores = np.zeros((1, system.n4))
     # Earlier batches say little about one that outweighs them all.
     if competes and batch.n_rows > 1 and (share > 0.5 or state["scores"] is None):
-        errors = _split_errors(system.samples, settings, starts, dampings, limit)
+        errors = _split_errors(batch, settings, starts, dampings, limit)
         scores = _blend(state["scores"], errors, late_share)
     elif competes:
         scores = _blend(state["scores"], _errors(system, answers), late_share)
@@ -144,26 +151,24 @@ def step_batch(
     rule, is_even = Rule(), stands_in or bool(alpha.any())
     rule.reason = "batch"
     for number, (start, lam) in enumerate(zip(starts, dampings, strict=True)):
-        own = replace(settings, average=settings.average and not number)
-        if number != shown:
-            own = replace(own, history_step=None, verbose=0)
+        average = settings.average and not number
+        own = recorder if number == shown else Recorder(system.transform)
         rng = generator(state["seed"], f"rows{state['batches'] or ''}")
-        steps = make_steps(system, own, start.copy(), rng, lam, share * alpha, is_even)
-        record = History(system, own, lambda: exact_system(batch))
-        watcher = observer if number == shown else None
-        x, n_taken = run(steps, rule, record, own, [limit], watcher)
-        rate = late_share if own.average else length
+        steps = make_steps(
+            system, settings, start.copy(), rng, lam, share * alpha, is_even
+        )
+        record = Snapshots(system, settings, own, thins=False)
+        x, n_taken = run(steps, rule, [limit], average, record, own)
+        rate = late_share if average else length
         answers[number] = _blend(answers[number], x, rate)
         if not number:
             state["iterate"] = planes.to_coef(_blend(start, steps.x, length))
         if number == shown:
-            history, n_iter = record, n_taken
+            snapshots, n_iter = record, n_taken
     state["scores"] = state["candidates"] = None
     if competes:
         state["scores"] = scores
         state["candidates"] = np.stack(list(map(planes.to_coef, answers)), 1)
     x = np.stack([answers[winner][target] for target, winner in enumerate(winners)])
-    table, dtype = history.finish(n_iter, x), float_dtype(batch.A)
-    return results(
-        system, settings, x, dtype, n_iter, dampings[shown], scales[shown], rule, table
-    )
+    snapshots.finish(n_iter, x)
+    return row_answer(system, settings, x, rule, n_iter, dampings[shown], scales[shown])

@@ -6,19 +6,19 @@ solution of the whole, however much the chunks differ.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..._common import Array, divide, float_dtype, generator
-from .._progress import Observer, progress_bar, show
-from .._result import Fit
+from ..._common import Array, divide, generator
+from .._answer import LIMITS, Answer, Goal
+from .._recorder import Recorder
 from .._settings import Settings
 from ..data import ChunkedRows, PreparedRows, Samples
-from ..systems import chunked_system
-from ._fit import damping_of, lambda_scale, model, results, start_of
-from ._history import History
+from ._fit import damping_of, lambda_scale, row_answer, start_of
 from ._reference import SpectralReference
-from ._stopping import stopping_rule
+from ._snapshots import Snapshots
+from ._stopping import as_matrices, stopping_rule
 from .algorithm import step_gain
 from .steps import NO_TARGETS, Record, RowSequence, RowSteps, step_cost
 
@@ -127,50 +127,46 @@ class _Rounds:
 
 
 def fit_by_rounds(
-    system: ChunkedRows, settings: Settings, observer: Observer | None
-) -> Fit:
+    system: ChunkedRows, settings: Settings, goal: Goal, recorder: Recorder
+) -> Answer:
     """Take rounds that double in length, until max_iter or a rule ends them."""
-    reference = SpectralReference(
-        lambda: chunked_system(system), system.planes.transform, settings
-    )
-    history, shift = (
-        History(system, settings, lambda: reference.system),
-        reference.shift(),
-    )
+    reference = SpectralReference(system.samples, settings, goal)
+    snapshots = Snapshots(system, settings, recorder, thins=goal != "steps")
+    shift = reference.shift()
     cheap = _ROUND_WORK // (1000 + step_cost(system.planes, system.n2, system.n4 + 8))
     longest = int(max(cheap, 50 * system.n2, np.median(system.chunk_rows)))
-    limit = settings.max_iter or _MOST_ROUNDS * longest
-    scale = lambda_scale(settings, lambda: 0.0)
+    budget = _MOST_ROUNDS * longest
+    limit, scale = settings.max_iter or budget, lambda_scale(settings, lambda: 0.0)
     lam = damping_of(system, settings, scale)
-    rule = stopping_rule(
-        system, settings, shift, reference, lam, _MOST_ROUNDS * longest
-    )
+    rule = stopping_rule(system, settings, goal, shift, reference, lam, budget)
     rounds = _Rounds(system, settings, shift.values)
-    first = 4.0 * system.n2 if settings.is_fixed or settings.seeks_limit else 1.0
+    first = 4.0 * system.n2 if goal in ("steps", *LIMITS) else 1.0
     least = float(settings.lambda_scale == "auto" and settings.noise_factor > 0)
-    step, planned, is_stopped = 0, 0.0, False
-    with progress_bar(settings, "kaczmarz", settings.max_iter) as bar:
-        while True:
-            history.measure(np.array([step]), rounds.x[None], rounds.residual())
-            estimate = rounds.squares @ system.planes.transform.parseval
-            if rule.is_met(rounds.x, step, estimate) or step >= limit or is_stopped:
-                break
-            aim = min(max(first, planned), longest / 2)
-            length = max(_LEAST_STEPS, int(aim * (1 + least)))
-            scale = lambda_scale(settings, lambda: max(least, length / aim - 1))  # noqa: B023
-            lam, length = damping_of(system, settings, scale), min(length, limit - step)
-            rounds.advance(length, lam)
-            step, planned = step + length, planned + aim
-            show(bar, length, rounds.residual())
-            is_stopped = bool(
-                observer and observer(step, lambda: model(system, settings, rounds.x))
-            )
-    rule.reason, x = "callback" if is_stopped else rule.reason, rule.answer(rounds.x)
-    table = history.finish(step, x, rounds.residual() if x is rounds.x else None)
-    fit = results(
-        system, settings, x, float_dtype(system.A), step, lam, scale, rule, table
+    step, planned = 0, 0.0
+    while True:
+        snapshots.measure(np.array([step]), rounds.x[None], rounds.residual())
+        estimate = rounds.squares @ system.transform.parseval
+        if (
+            rule.is_met(rounds.x, step, estimate)
+            or step >= limit
+            or recorder.was_stopped
+        ):
+            break
+        aim = min(max(first, planned), longest / 2)
+        length = max(_LEAST_STEPS, int(aim * (1 + least)))
+        scale = lambda_scale(settings, partial(max, least, length / aim - 1))
+        lam, length = damping_of(system, settings, scale), min(length, limit - step)
+        rounds.advance(length, lam)
+        step, planned = step + length, planned + aim
+        recorder.advance(length, rounds.residual())
+        recorder.report(partial(as_matrices, system, rounds.x))
+    if recorder.was_stopped:
+        rule.reason = "callback"
+    x = rule.answer(rounds.x)
+    snapshots.finish(step, x, rounds.residual() if x is rounds.x else None)
+    answer = row_answer(system, settings, x, rule, step, lam, scale)
+    return answer._replace(
+        warnings=[*answer.warnings, *shift.warnings],
+        notes=reference.notes,
+        progress={"rounds": rounds.count},
     )
-    fit.convergence_warnings += [shift.warning] if shift.warning else []
-    fit.notes += reference.notes
-    fit.progress = {"rounds": rounds.count}
-    return fit

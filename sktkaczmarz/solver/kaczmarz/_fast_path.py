@@ -1,35 +1,29 @@
 """The fast path: a large, tall and consistent system is solved from few rows."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from ..._common import Array, energy, generator
-from .._goals import solved_squares
-from .._progress import Observer, progress_bar, show
-from .._result import Fit
+from ..._common import Array, energy, generator, squared
+from .._answer import Answer, solved_squares
+from .._recorder import Recorder
 from .._settings import Settings
-from ..data import FlatTensor, Parts, PreparedRows, Samples, residual_squares
+from ..data import PreparedRows, Samples, t_products
 from ._fit import (
     damping_of,
-    history_for,
     lambda_scale,
     make_steps,
-    model,
-    reference_for,
-    results,
+    row_answer,
     run,
     start_of,
     step_budget,
 )
-from ._stopping import Rule
+from ._snapshots import Snapshots
+from ._stopping import Rule, as_matrices
 
 # Each stage must leave less than this share of the squared residual.
 _LEAST_FALL = 0.72
-# With fewer numbers than this, or fewer rows for each channel, a pass costs no more.
-_LEAST_SIZE, _LEAST_HEIGHT = 2**19, 16
 _SPARE_ROWS, _MOST_SAMPLED_CHANNELS = 16, 256
 
 
@@ -46,22 +40,22 @@ def may_be_consistent(samples: Samples, tol: float) -> bool:
             for side in (A, B[..., :_SPARE_ROWS])
         )
         joint: Any = np.linalg.qr(np.hstack([a, b]), "r")
-        goal = solved_squares(energy(B, axis=(0, 1)) / len(B), samples, tol)
+        solved = solved_squares(energy(B, axis=(0, 1)) / len(B), samples, tol)
         missed = energy(joint[samples.n2 :, samples.n2 :], axis=0)
-        return bool(np.all(missed <= 9 * goal[:_SPARE_ROWS]))
+        return bool(np.all(missed <= 9 * solved[:_SPARE_ROWS]))
 
 
-def suits_fast_path(samples: Samples, settings: Settings) -> bool:
-    """Tell whether row steps would solve a consistent system in less than a pass."""
-    return (
-        settings.solver != "spectral"
-        and settings.max_iter is None
-        and settings.stopping in ("auto", "gcv", "tol")
-        and not (settings.is_penalised or settings.is_variant or settings.bounds)
-        and not isinstance(samples.A, FlatTensor)
-        and samples.n_rows * samples.A[0].size >= _LEAST_SIZE
-        and samples.n_rows >= _LEAST_HEIGHT * samples.n2
-    )
+def _residual_squares(samples: Samples, coef: Array) -> Array:
+    """Return each target's weighted squared residual, with the means removed."""
+    transform, offset = samples.planes.transform, np.zeros(())
+    if samples.means is not None:
+        offset = next(t_products(samples.means.A[None], coef, transform))[1]
+        offset = offset - samples.means.B
+    squares, weights = np.zeros(samples.n4), samples.weights_of(np.arange(samples.n1))
+    for part, fitted in t_products(samples.A, coef, transform):
+        missed = squared(fitted - samples.B[part] - offset)
+        squares += np.einsum("i,ijk->j", weights[part], missed)
+    return squares
 
 
 class _WhileFalling(Rule):
@@ -72,52 +66,46 @@ class _WhileFalling(Rule):
 
     def __init__(self, system: PreparedRows, tol: float) -> None:
         self._system, self._miss = system, np.inf
-        self._goal = solved_squares(system.target_sizes, system, tol) + 1e-300
+        self._solved = solved_squares(system.target_sizes, system, tol) + 1e-300
         self.squares = system.target_sizes
 
     def is_met(self, x: Array, step: int, estimate: Array | None) -> bool:
         if estimate is None:
             return False
-        before, self._miss = self._miss, np.max(estimate / self._goal)
+        before, self._miss = self._miss, np.max(estimate / self._solved)
         if self._miss > 1:
             return not self._miss < _LEAST_FALL * before
         samples = self._system.samples
-        self.squares = residual_squares(samples, samples.planes.to_coef(x))
-        if np.all(self.squares <= self._goal):
+        self.squares = _residual_squares(samples, samples.planes.to_coef(x))
+        if np.all(self.squares <= self._solved):
             self.reason = "tol"
         # The sample may only have been a little lucky. More than that is a rare row.
-        return self.reason == "tol" or bool(np.any(self.squares > 100 * self._goal))
+        return self.reason == "tol" or bool(np.any(self.squares > 100 * self._solved))
 
 
 def try_fast_path(
-    parts: Parts, settings: Settings, dtype: DTypeLike | None, observer: Observer | None
-) -> Fit | None:
-    """Return the fit that plain row steps give, if they solve the system.
+    system: PreparedRows, settings: Settings, recorder: Recorder
+) -> Answer:
+    """Take plain row steps. Their reason is "max_iter" unless they solve the system.
 
-    Nobody is shown its steps, since they are thrown away if they do not.
+    The steps are not shown, since they may be thrown away. Their residuals would cost
+    several times as much as they do, so by default only their two ends are recorded.
     """
-    system = PreparedRows(parts.fitted)
-    quiet = replace(settings, average=False, verbose=0)
-    history = history_for(parts, system, settings, reference_for(parts, settings))
+    is_asked_for = bool(recorder.references) or recorder.history_step != "auto"
+    snapshots = Snapshots(system, settings, recorder, True, has_curve=is_asked_for)
     scale = lambda_scale(settings, lambda: 0.0)
-    lam = damping_of(system, settings, scale)
+    lam, start = damping_of(system, settings, scale), start_of(system, settings)
     rng = generator(settings.random_state, "rows")
-    steps = make_steps(
-        system, settings, start_of(system, settings), rng, lam, 0 * lam, False
-    )
+    steps = make_steps(system, settings, start, rng, lam, 0 * lam, False)
     rule, least = _WhileFalling(system, settings.tol), max(2 * system.n2, 64)
     limit = step_budget(system, settings)
     checks = [min(least, limit)]
     while checks[-1] < limit:
         checks.append(min(checks[-1] + max(least, checks[-1] // 10), limit))
-    x, n_iter = run(steps, rule, history, quiet, checks)
-    if rule.reason != "tol":
-        return None
-    residual = float(np.sqrt(rule.squares.sum()))
-    with progress_bar(settings, "kaczmarz", n_iter) as bar:
-        show(bar, n_iter, residual)
-    if observer is not None:
-        observer(n_iter, lambda: model(system, settings, x))
-    table = history.finish(n_iter, x, residual if parts.fitted is parts.given else None)
-    fit = results(system, settings, x, dtype, n_iter, lam, scale, rule, table)
-    return replace(fit, engine="fast path")
+    x, n_iter = run(steps, rule, checks, False, snapshots, Recorder(system.transform))
+    if rule.reason == "tol":
+        residual = float(np.sqrt(rule.squares.sum()))
+        recorder.advance(n_iter, residual)
+        recorder.tell(partial(as_matrices, system, x))
+        snapshots.finish(n_iter, x, None if recorder.recorded else residual)
+    return row_answer(system, settings, x, rule, n_iter, lam, scale)

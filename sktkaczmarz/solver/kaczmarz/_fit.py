@@ -5,18 +5,15 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import DTypeLike
 
 from ..._common import Array, generator
-from .._progress import Observer, progress_bar, show
-from .._result import Fit, as_model
+from .._answer import Answer, Goal
+from .._recorder import Recorder
 from .._settings import Settings, check_bounds, check_coef
-from ..data import Parts, PreparedRows
-from ..systems import exact_system
-from ._history import History
+from ..data import PreparedRows, RowSystem, Samples
 from ._reference import SpectralReference
-from ._stopping import RowSystem, Rule, stopping_rule
+from ._snapshots import Snapshots
+from ._stopping import Rule, as_matrices, stopping_rule
 from .algorithm import damping
 from .steps import (
     BlockSteps,
@@ -40,19 +37,18 @@ _STEP_OVERHEAD, _NUMPY_OVERHEAD = 1000, 300_000
 
 
 def fit_by_rows(
-    parts: Parts,
+    system: PreparedRows,
     settings: Settings,
-    dtype: DTypeLike | None = None,
-    observer: Observer | None = None,
-    kind: type[RowSteps] | None = None,
-) -> Fit:
-    """Take the paper's steps, or another `kind`, for max_iter or until a rule stops."""
-    system = PreparedRows(parts.fitted)
-    reference = reference_for(parts, settings)
-    history, shift = history_for(parts, system, settings, reference), reference.shift()
-    budget = step_budget(system, settings)
+    goal: Goal,
+    recorder: Recorder,
+    held_out: Samples | None,
+) -> Answer:
+    """Take the paper's steps or a variant, for max_iter or until a rule stops them."""
+    reference = SpectralReference(system.samples, settings, goal, held_out)
+    snapshots = Snapshots(system, settings, recorder, thins=goal != "steps")
+    shift, budget = reference.shift(), step_budget(system, settings)
     limit = settings.max_iter or budget
-    if settings.is_fixed:
+    if goal == "steps":
         system.expect(limit * settings.block_size // 2)
     # Without a cap, plan for a small part of the budget: a rule looks past its best.
     scale = lambda_scale(
@@ -61,70 +57,64 @@ def fit_by_rows(
     lam = damping_of(system, settings, scale)
     rng = generator(settings.random_state, "rows")
     start = start_of(system, settings)
-    steps = make_steps(
-        system, settings, start, rng, lam, shift.values, settings.debias, kind
-    )
-    rule = stopping_rule(system, settings, shift, reference, lam, budget)
-    checks = [limit] if settings.is_fixed else _checks(system, settings, limit)
-    x, n_iter = run(steps, rule, history, settings, checks, observer)
+    steps = make_steps(system, settings, start, rng, lam, shift.values, settings.debias)
+    rule = stopping_rule(system, settings, goal, shift, reference, lam, budget)
+    checks = [limit] if goal == "steps" else _checks(system, settings, limit)
+    x, n_iter = run(steps, rule, checks, settings.average, snapshots, recorder)
     if settings.init is not None and shift.values.any():
         # Where A is empty no step is taken, and the penalty alone asks for zero.
         is_idle = (system.survey().mean_energy == 0) & (shift.values > 0)
         x = x * system.planes.spread(~is_idle)
-    fit = results(
-        system, settings, x, dtype, n_iter, lam, scale, rule, history.finish(n_iter, x)
+    snapshots.finish(n_iter, x)
+    answer = row_answer(system, settings, x, rule, n_iter, lam, scale)
+    return answer._replace(
+        warnings=[*answer.warnings, *shift.warnings],
+        notes=reference.notes,
+        progress=steps.progress(with_slack=settings.progress is not None),
     )
-    fit.convergence_warnings += [shift.warning] if shift.warning else []
-    fit.notes += reference.notes
-    fit.progress = steps.progress(with_slack=settings.progress is not None)
-    return fit
 
 
 def run(
     steps: RowSteps,
     rule: Rule,
-    history: History,
-    settings: Settings,
     checks: list[int],
-    observer: Observer | None = None,
+    average: bool,
+    snapshots: Snapshots,
+    recorder: Recorder,
 ) -> tuple[Array, int]:
-    """Take steps until the rule, the observer or the last of `checks` ends them.
+    """Take steps until the rule, a callback or the last of `checks` ends them.
 
     At each step in `checks` the rule sees the iterate, or with `average` the mean of
     the second half of the iterates so far. Return its answer and the number of steps.
     """
-    system, interval = steps.system, observer and observer.interval
-    halves = {check // 2 for check in checks} if settings.average else set()
+    system, interval = steps.system, recorder.interval
+    halves = {check // 2 for check in checks} if average else set()
     x, step = steps.x, 0
     totals: dict[int, Array] = {}  # The sum of each stage's iterates, by its start.
-    history.start(x)
-
-    def tell(x: Array) -> bool:
-        return bool(observer and observer(step, lambda: model(system, settings, x)))
-
-    is_met, is_stopped = rule.is_met(x, 0, None), False
-    with progress_bar(settings, "kaczmarz", settings.max_iter) as bar:
-        for end in sorted({*checks, *halves} - {0}):
-            if is_met or is_stopped:
-                break
-            start, total, estimate = step, None, np.zeros(len(x))
-            if settings.average and start >= checks[0] // 2:
-                total = totals[start] = system.planes.zeros(len(x), system.n2)
-            while step < end and not is_stopped:
-                n = min(end - step, steps.room(total is not None), history.room(step))
-                n = min(n, interval - step % interval) if interval else n
-                squares = steps.advance(n, Record(total, *history.reserve(step, n)))
-                step, estimate = step + n, estimate + n / (end - start) * squares
-                show(bar, n, np.sqrt(squares.sum()))
-                if interval and (step % interval == 0 or step == checks[-1]):
-                    is_stopped = tell(steps.x)
-            if end in checks or is_stopped:
-                totals = {at: part for at, part in totals.items() if at >= end // 2}
-                if totals:
-                    x = reduce(np.add, totals.values()) / (step - min(totals))
-                is_stopped = is_stopped or (not interval and tell(x))
-                is_met = rule.is_met(x, step, estimate)
-    if is_stopped:
+    snapshots.start(x)
+    is_met = rule.is_met(x, 0, None)
+    for end in sorted({*checks, *halves} - {0}):
+        if is_met or recorder.was_stopped:
+            break
+        start, total, estimate = step, None, np.zeros(len(x))
+        if average and start >= checks[0] // 2:
+            total = totals[start] = system.planes.zeros(len(x), system.n2)
+        while step < end and not recorder.was_stopped:
+            n = min(end - step, steps.room(total is not None), snapshots.room(step))
+            n = min(n, interval - step % interval) if interval else n
+            squares = steps.advance(n, Record(total, *snapshots.reserve(step, n)))
+            step, estimate = step + n, estimate + n / (end - start) * squares
+            recorder.advance(n, np.sqrt(squares.sum()))
+            if interval and (step % interval == 0 or step == checks[-1]):
+                recorder.report(partial(as_matrices, system, steps.x))
+        if end in checks or recorder.was_stopped:
+            totals = {at: part for at, part in totals.items() if at >= end // 2}
+            if totals:
+                x = reduce(np.add, totals.values()) / (step - min(totals))
+            if not interval:
+                recorder.report(partial(as_matrices, system, x))
+            is_met = rule.is_met(x, step, estimate)
+    if recorder.was_stopped:
         rule.reason = "callback"
     return rule.answer(x), step
 
@@ -149,7 +139,6 @@ def make_steps(
     lam: Array,
     shift: Array,
     is_even: bool,
-    kind: type[RowSteps] | None = None,
 ) -> RowSteps:
     """Return the steps that the settings name, on the fastest loop that takes them."""
     omega, before = settings.omega, settings.progress or {}
@@ -170,6 +159,7 @@ def make_steps(
         return BlockSteps(
             settings.block_size, system, x, sequence, omega, lam, **options
         )
+    kind = settings.steps
     if bounds is not None:
         kind = kind or (SparseSteps if system.planes.is_plain else NumpySteps)
     elif system.sparse is not None:
@@ -189,25 +179,6 @@ def step_budget(system: PreparedRows, settings: Settings) -> int:
     )
     sweeps = 0 if settings.extended else 30 * system.n_rows
     return max(affordable, max(sweeps, 1000 * min(system.n2, system.n_rows)) // size, 1)
-
-
-def reference_for(parts: Parts, settings: Settings) -> SpectralReference:
-    """Return the spectral reference for rows that this process holds."""
-    held_out = partial(exact_system, parts.held_out) if parts.held_out else None
-    build = partial(exact_system, parts.fitted)
-    transform = parts.fitted.planes.transform
-    return SpectralReference(build, transform, settings, held_out)
-
-
-def history_for(
-    parts: Parts, system: PreparedRows, settings: Settings, reference: SpectralReference
-) -> History:
-    """Return a history that covers all the rows given."""
-    if parts.fitted is parts.given or settings.history_step is None:
-        return History(system, settings, lambda: reference.system)
-    return History(
-        PreparedRows(parts.recorded()), settings, partial(exact_system, parts.given)
-    )
 
 
 def lambda_scale(settings: Settings, relative_damping: Callable[[], float]) -> float:
@@ -243,43 +214,24 @@ def start_of(system: RowSystem, settings: Settings) -> Array:
     return x
 
 
-def model(
-    system: RowSystem, settings: Settings, x: Array, dtype: DTypeLike | None = None
-) -> tuple[Array, Array]:
-    """Return the coefficients and the intercept that an iterate stands for."""
-    matrices = system.planes.to_matrices(x).swapaxes(1, 2)
-    transform = system.planes.transform
-    return as_model(matrices, transform, system.means, settings, dtype)
-
-
-def results(
+def row_answer(
     system: RowSystem,
     settings: Settings,
     x: Array,
-    dtype: DTypeLike | None,
+    rule: Rule,
     n_iter: int,
     lam: Array,
     scale: float,
-    rule: Rule,
-    history: pd.DataFrame,
-) -> Fit:
-    """Gather what a run found."""
-    alpha = settings.target_penalties(system.planes.transform, system.n4)
-    if not alpha.any() and rule.reason not in ("tol", "least_squares"):
-        alpha = np.full(system.n4, np.nan)  # Row steps that end early are no ridge.
-    return Fit(
-        *model(system, settings, x, dtype),
+) -> Answer:
+    """Return the answer of row steps that ended at the iterate x."""
+    # Unless they have reached a limit, no ridge penalty gives the same result.
+    is_ridge = np.any(settings.alpha) or rule.reason in ("tol", "least_squares")
+    return Answer(
+        as_matrices(system, x),
+        rule.reason,
+        [] if rule.reason == "callback" else rule.warnings(n_iter),
         n_iter=n_iter,
-        damping=system.planes.transform.mirror(lam),
-        lambda_scale=float(scale),
-        alpha=alpha,
-        stop_reason=rule.reason,
-        history=history,
-        means=system.means,
-        total_weight=system.total_weight,
-        n_rows=system.n_rows,
-        engine="rows",
-        convergence_warnings=[]
-        if rule.reason == "callback"
-        else list(rule.warnings(n_iter)),
+        damping=lam,
+        lambda_scale=scale,
+        resembles=None if is_ridge else np.full(system.n4, np.nan),
     )

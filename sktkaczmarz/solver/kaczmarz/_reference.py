@@ -1,24 +1,34 @@
 """What row steps ask the spectral solver: a damping, and how good an iterate is."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ..._common import Array, Transform, divide, energy
-from .._answer import OtherRows, find_answer
-from .._settings import Settings
+from ..._common import Array, divide, energy
+from .._answer import LIMITS, Answer, Goal
+from .._recorder import Recorder
+from .._settings import Settings, check_bounds
+from ..data import AnySamples, Samples
+from ..proximal import bounded_answer, is_within
 from ..spectral import (
     SPACING,
-    Answer,
     Modes,
     Plan,
     Shift,
     diagonal_shift,
     eigenvalue_range,
+    spectral_plan,
+    weights_notes,
 )
-from ..systems import System, describe_channels, scale_ratio, squares_by_target
+from ..systems import (
+    System,
+    describe_channels,
+    exact_system,
+    scale_ratio,
+    squares_by_target,
+    with_weighting,
+)
 
 # Under a stopping rule, more damping than this only makes the run longer.
 _MOST_DAMPING_UNDER_A_RULE = 30.0
@@ -28,48 +38,71 @@ _UNEQUAL_SCALES = 30.0
 class SpectralReference:
     """Works each thing out when it is first asked for, since fixed steps need none.
 
-    `build` returns the fitted rows as a factor or products, and `held_out` the others.
+    `rows` are the fitted rows, and `held_out` those that validation holds out.
     """
 
     def __init__(
         self,
-        build: Callable[[], System],
-        transform: Transform,
+        rows: AnySamples,
         settings: Settings,
-        held_out: Callable[[], System] | None = None,
+        goal: Goal,
+        held_out: Samples | None = None,
     ) -> None:
-        self._build, self._held_out = build, held_out
-        self._transform, self._settings = transform, settings
+        self._rows, self._held_out = rows, held_out
+        self._transform, self._settings, self._goal = (
+            rows.planes.transform,
+            settings,
+            goal,
+        )
         self._uncapped = replace(settings, max_iter=None)  # It counts row steps.
         self.notes: list[str] = []
 
     @cached_property
     def system(self) -> System:
-        """The fitted rows."""
-        return self._build()
+        """The fitted rows, as a factor or products."""
+        return with_weighting(exact_system(self._rows), self._settings.weighting)
 
     @cached_property
     def held_out(self) -> System | None:
         """The rows that validation holds out."""
-        return self._held_out() if self._held_out else None
+        return exact_system(self._held_out) if self._held_out else None
+
+    @cached_property
+    def _unbounded(self) -> Plan:
+        """The spectral solver's plan under the same stopping rule."""
+        silent = Recorder(self._transform)
+        return spectral_plan(
+            self.system, self._uncapped, self._goal, silent, self.held_out
+        )
 
     @cached_property
     def answer(self) -> Answer:
-        """What the spectral solver gives under the same stopping rule."""
-        return find_answer(self.system, self._uncapped, others=OtherRows(self.held_out))
+        """What the spectral solver gives under that rule, within any bounds."""
+        settings, silent = self._uncapped, Recorder(self._transform)
+        if settings.bounds:
+            return bounded_answer(
+                self.system, settings, self._goal, silent, self.held_out
+            )
+        return Answer(self._unbounded.answer(), self._unbounded.reason)
 
     @cached_property
     def plan(self) -> Plan:
         """The plan behind that answer, or else that of the default fit."""
-        settings = self._settings
-        is_named = not (settings.is_fixed or settings.seeks_limit)
-        if is_named and self.answer.plan:
-            answer = self.answer
+        settings, transform = self._settings, self._transform
+        has_plan = self._goal not in ("steps", *LIMITS)
+        bounds = check_bounds(settings, (self.system.n2, self.system.n4), transform)
+        if has_plan and bounds:
+            has_plan = is_within(
+                transform.from_matrices(self._unbounded.answer()), bounds
+            )
+        if has_plan:
+            plan = self._unbounded
         else:
-            answer = find_answer(self.system, settings.plain())
-        assert answer.plan is not None
-        self.notes += answer.notes
-        return answer.plan
+            plan = spectral_plan(
+                self.system, settings.plain(), "gcv", Recorder(transform)
+            )
+        self.notes += weights_notes(plan, settings.weighting)
+        return plan
 
     @cached_property
     def variance(self) -> Array:
@@ -93,12 +126,12 @@ class SpectralReference:
         """
         settings = self._settings
         if settings.stopping == "tol" or (
-            settings.is_penalised and not settings.debias
+            np.any(settings.alpha) and not settings.debias
         ):
             return 0.0
         useful = _useful_row_steps(self.plan.plain or self.plan)
         reach = n_steps * settings.block_size / useful
-        if not settings.is_fixed:
+        if self._goal != "steps":
             return min(max(reach / 8 - 1, 0.0), _MOST_DAMPING_UNDER_A_RULE)
         return max((reach / 3 if settings.average or settings.debias else reach) - 1, 0)
 

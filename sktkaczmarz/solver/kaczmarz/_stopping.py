@@ -9,14 +9,12 @@ import math
 import numpy as np
 
 from ..._common import Array, energy
-from .._goals import NO_BETTER, noise_residual, shortfall, solved_squares
+from .._answer import LIMITS, NO_BETTER, Goal, noise_residual, shortfall, solved_squares
 from .._settings import Settings
-from ..data import ChunkedRows, PreparedRows
+from ..data import RowSystem
 from ..spectral import Shift
-from ..systems import squares_by_target
+from ..systems import Counted, squares_by_target
 from ._reference import SpectralReference
-
-RowSystem = PreparedRows | ChunkedRows
 
 # Above this size a full pass is worth avoiding.
 _LARGE_SIZE = 2**22
@@ -49,9 +47,9 @@ def residuals_by_target(system: RowSystem, x: Array) -> Array:
     return system.evaluate(x, with_gradient=False)[0] @ system.planes.transform.parseval
 
 
-def _is_worth_a_pass(system: RowSystem, estimate: Array | None, goal: Array) -> bool:
+def _is_worth_a_pass(system: RowSystem, estimate: Array | None, solved: Array) -> bool:
     is_small = system.n_rows * system.span * system.planes.count <= _LARGE_SIZE
-    return is_small or (estimate is not None and bool(np.all(estimate <= 1e4 * goal)))
+    return is_small or (estimate is not None and bool(np.all(estimate <= 1e4 * solved)))
 
 
 class Tolerance(Rule):
@@ -65,7 +63,7 @@ class Tolerance(Rule):
         reference: SpectralReference,
     ) -> None:
         self._system, self._settings, self._shift = system, settings, shift
-        self._goal = solved_squares(system.target_sizes, system, settings.tol)
+        self._solved = solved_squares(system.target_sizes, system, settings.tol)
         self._reference, self._is_shifted = reference, bool(shift.values.any())
         self._best: Array | None = None
         self._least_miss, self._shortfall = np.inf, ""
@@ -78,7 +76,7 @@ class Tolerance(Rule):
 
     def is_met(self, x: Array, step: int, estimate: Array | None) -> bool:
         system, planes, tol = self._system, self._system.planes, self._settings.tol
-        if not (self._is_shifted or _is_worth_a_pass(system, estimate, self._goal)):
+        if not (self._is_shifted or _is_worth_a_pass(system, estimate, self._solved)):
             self._best = None
             return False
         squares, gradient = system.evaluate(x)
@@ -95,8 +93,8 @@ class Tolerance(Rule):
             miss = math.hypot(*descent) / max(math.hypot(*self._at_zero), 1e-300)
             words = f"the relative residual is {miss:.2g}"
         else:
-            is_solved, miss = np.all(squares <= self._goal), squares.sum()
-            words = shortfall(squares, self._goal)
+            is_solved, miss = np.all(squares <= self._solved), squares.sum()
+            words = shortfall(squares, self._solved)
         if is_solved or self._best is None or miss <= self._least_miss:
             self._best, self._least_miss, self._shortfall = x.copy(), miss, words
         if is_solved:
@@ -124,7 +122,8 @@ class Tolerance(Rule):
         return [f"{missed}. {self._reference.advice()}"]
 
 
-def _matrices(system: RowSystem, x: Array) -> Array:
+def as_matrices(system: RowSystem, x: Array) -> Array:
+    """Return an iterate of row steps as (frequencies, n2, n4)."""
     return system.planes.to_matrices(x).swapaxes(1, 2)
 
 
@@ -146,9 +145,8 @@ class Discrepancy(Rule):
 
     def __init__(self, system: RowSystem, settings: Settings, least: float) -> None:
         self._system, self._settings, self._least = system, settings, least
-        self._weight = system.total_weight
-        if system.means is not None:  # The intercept takes one row.
-            self._weight *= 1 - 1 / system.n_rows
+        tally = system.count().read_as("precision")  # The intercept takes one row.
+        self._counted = Counted(tally, system.n2, system.means, system.transform)
         self._errors: list[tuple[int, float]] = []
         self._residual = self._level = np.inf
 
@@ -158,7 +156,7 @@ class Discrepancy(Rule):
             return False
         self._residual = float(np.sqrt(residuals_by_target(system, x).sum()))
         self._level = noise_residual(
-            self._weight, system.planes.transform, settings.deltas, _matrices(system, x)
+            self._counted, settings.deltas, as_matrices(system, x)
         )
         if self._residual <= self._level:
             self.reason = "discrepancy"
@@ -191,20 +189,21 @@ class LeastError(Rule):
         self,
         system: RowSystem,
         settings: Settings,
+        goal: Goal,
         reference: SpectralReference,
         least: float,
     ) -> None:
         self._system, self._settings, self._reference = system, settings, reference
-        self._goal = solved_squares(system.target_sizes, system, settings.tol)
+        self._solved = solved_squares(system.target_sizes, system, settings.tol)
         self._is_solvable = reference.answer.reason == "tol"
-        self._name = "gcv" if settings.stopping == "auto" else settings.stopping
+        self._name = goal
         self._least, self._errors = least, [(0, np.inf)]
         self._best = system.planes.zeros(system.n4, system.n2)
 
     def _errors_of(self, x: Array) -> tuple[Array, bool]:
         """Return each target's squared error, and whether it is as low as it can be."""
         reference, parseval = self._reference, self._system.planes.transform.parseval
-        matrices = _matrices(self._system, x)
+        matrices = as_matrices(self._system, x)
         if reference.held_out is not None:
             return squares_by_target(reference.held_out, matrices), False
         missed, variance = (
@@ -220,8 +219,8 @@ class LeastError(Rule):
             return False
         if (
             self._is_solvable
-            and _is_worth_a_pass(system, estimate, self._goal)
-            and np.all(residuals_by_target(system, x) <= self._goal)
+            and _is_worth_a_pass(system, estimate, self._solved)
+            and np.all(residuals_by_target(system, x) <= self._solved)
         ):
             self._best, self.reason = x, "tol"
             return True
@@ -243,7 +242,7 @@ class LeastError(Rule):
     def warnings(self, step: int) -> list[str]:
         if self.reason == "tol":
             return []
-        if not self._reference.is_far(_matrices(self._system, self._best)):
+        if not self._reference.is_far(as_matrices(self._system, self._best)):
             return []
         is_capped = self._settings.max_iter is not None and self.reason == "max_iter"
         if is_capped and _gain(self._errors, 2) > 5 * _GAIN:
@@ -261,22 +260,23 @@ class LeastError(Rule):
 def stopping_rule(
     system: RowSystem,
     settings: Settings,
+    goal: Goal,
     shift: Shift,
     reference: SpectralReference,
     damping: Array,
     budget: int,
 ) -> Rule:
-    """Return the rule that the settings name. `budget` is the cap without max_iter."""
-    if settings.is_fixed:
+    """Return the rule that ends at the goal. `budget` is the cap without max_iter."""
+    if goal == "steps":
         return Rule()
-    if settings.seeks_limit:
+    if goal in LIMITS:
         return Tolerance(system, settings, shift, reference)
     mean_energy = system.survey().mean_energy.sum()
     slowdown = (1 + damping.sum() / mean_energy if mean_energy else 1) / settings.omega
     sweep = min(system.n2, system.n_rows) * slowdown / settings.block_size
     least = 2 * _PATIENCE * sweep
-    if settings.stopping != "discrepancy":
-        return LeastError(system, settings, reference, least)
+    if goal != "discrepancy":
+        return LeastError(system, settings, goal, reference, least)
     # A cap is used up before the rule is called out of reach, unless it is huge.
     return Discrepancy(
         system, settings, max(least, budget) if settings.max_iter else least

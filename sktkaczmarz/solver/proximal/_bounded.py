@@ -1,24 +1,31 @@
 """Fits within bounds: projected gradient steps that stop by themselves."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Array, Threads, divide, energy
-from .._goals import cap_warning, discrepancy_warning, noise_residual, solved_squares
-from .._progress import Log
+from .._answer import (
+    LIMITS,
+    Answer,
+    Goal,
+    cap_warning,
+    discrepancy_warning,
+    noise_residual,
+    solved_squares,
+)
+from .._recorder import Recorder
 from .._settings import Bounds, Settings, check_bounds, check_coef
-from ..spectral import MOST_PASSES, Answer, Plan, spectral_answer
+from ..data import AnySamples
+from ..spectral import MOST_PASSES, Plan, answer_of, spectral_plan, weights_notes
 from ..systems import (
     Factor,
     Products,
     System,
     free_rows,
-    free_weight,
     has_unequal_units,
+    products_of,
     squares_by_target,
     with_weighting,
 )
@@ -28,6 +35,8 @@ from ._minimiser import bounded_minimiser
 from ._twins import Minima, Twins
 
 MOST_STEPS = 2000
+# A fit that needs more steps than this to reach its weakest direction may not finish.
+_FAR = MOST_STEPS / 2
 # The steps end once they have grown by _PATIENCE, and by _GRACE more, since the score
 # last fell by _GAIN.
 _PATIENCE, _GRACE, _GAIN = 1.2, 5, 1e-3
@@ -97,39 +106,40 @@ class _Gains:
         return gain > _UNFINISHED and 2 * minima.steps.max() > k
 
 
-def best_step(
+def _best_step(
     system: System,
     settings: Settings,
+    goal: Goal,
     twins: Twins,
     steps: Steps,
     weakening: Levelling,
     least_steps: float,
-    log: Log,
+    recorder: Recorder,
     held_out: System | None,
 ) -> Answer:
     """Keep each target's best step, by cross-validation or by the named rule."""
     transform, n4 = system.transform, system.targets.shape[2]
     # Before levelling, a few strong rows or directions could meet `tol` by themselves.
     sizes = squares_by_target(system), twins.squares(weakening.times(system.targets))
-    goals = np.array([solved_squares(each, system, settings.tol) for each in sizes])
+    solved = np.array([solved_squares(each, system, settings.tol) for each in sizes])
     n = free_rows(system) * transform.n3
-    name = "gcv" if settings.stopping == "auto" else settings.stopping
     minima = Minima(np.zeros((system.n2, n4, transform.n3)))
     gains = _Gains(n4, least_steps)
     caution = _CAUTION + _FOR_FEW_ROWS / np.sqrt(system.tally.rows)
-    warning, fall = None, _FALL_TO_GOAL if name == "discrepancy" else _FALL
+    fall = _FALL_TO_GOAL if goal == "discrepancy" else _FALL
+    reason: str = goal
+    warnings = []
     for k, (coef, missed) in enumerate(steps):
         own = weakening.restore(missed[..., :n4])
         squares = transform.parseval @ system.squares_of(own)
         x, residual = transform.to_matrices(coef[:, :n4]), float(np.sqrt(squares.sum()))
         levelled = twins.squares(missed)
-        if log.step(residual, x) or np.all([squares, levelled] <= goals):
-            return Answer(x, "tol", [])
-        if name == "discrepancy":
-            level = noise_residual(free_weight(system), transform, settings.deltas, x)
-            if residual <= level:
-                return Answer(x, name, [])
-            warning = discrepancy_warning(residual, level)
+        if recorder.step(residual, x) or np.all([squares, levelled] <= solved):
+            return Answer(x, "tol")
+        if goal == "discrepancy" and residual <= noise_residual(
+            system, settings.deltas, x
+        ):
+            return Answer(x, goal)
         freedom = twins.freedom(missed)
         scores = twins.scores(coef, missed, freedom, caution)
         if held_out is not None:
@@ -141,12 +151,12 @@ def best_step(
             break
         if k == (settings.max_iter or MOST_STEPS):
             if settings.max_iter is not None:
-                name, warning = "max_iter", cap_warning(k)
+                reason, warnings = "max_iter", [cap_warning(k)]
             elif gains.are_large(minima):
-                name, warning = "max_iter", _STILL_IMPROVING
+                reason, warnings = "max_iter", [_STILL_IMPROVING]
             break
     best = transform.to_matrices(minima.coef())
-    return Answer(best, name, [warning] if warning else [])
+    return Answer(best, reason, warnings)
 
 
 class _Reach(NamedTuple):
@@ -182,16 +192,16 @@ def _levelling_for(system: System, reach: _Reach, scale: Array) -> Levelling:
 
 
 def _rows_to_hold_out(
-    system: System, settings: Settings, rows: Callable[[], Products] | None
+    system: System, settings: Settings, goal: Goal, rows: AnySamples | None
 ) -> Products | None:
     """Return the system's rows, if the stop should be checked on some of them."""
     is_useful = _LEAST_ROWS <= system.tally.rows <= _MOST_HEIGHT * system.n2
-    if not is_useful or settings.stopping not in ("auto", "gcv"):
+    if not is_useful or goal != "gcv":
         return None
     if isinstance(system, Factor):
         if rows is None:
             return None
-        system = with_weighting(rows(), settings.weighting)
+        system = with_weighting(products_of(rows), settings.weighting)
     # Neighbours that are alike, as the rays of a scan are, may share their errors too.
     targets = system.targets[:, system.is_evidence]
     spread = energy(targets - targets.mean(axis=1, keepdims=True)).sum()
@@ -203,10 +213,11 @@ def _rows_to_hold_out(
 def _stepped_answer(
     system: System,
     settings: Settings,
+    goal: Goal,
     bounds: Bounds,
     start: Array,
     reach: _Reach,
-    log: Log,
+    recorder: Recorder,
     held_out: System | None,
     rows: Products | None,
 ) -> Answer | None:
@@ -221,7 +232,7 @@ def _stepped_answer(
     levelled = weakening.applied_to(system)
     step = step_length(levelled, scale[:, None, None])
     needed = 2 / np.sqrt(step * reach.weakest)
-    is_far = needed > MOST_STEPS / 2
+    is_far = needed > _FAR
     if is_far and rows is None:
         return None
     n_nudged = 2 if start.shape[1] == 1 else 1  # Four columns cost no more than three.
@@ -231,8 +242,10 @@ def _stepped_answer(
     steps = descend(
         twins.gradient, clip, lengths[:, None, None], twins.tile(start), loss=twins.loss
     )
-    least = min(needed, MOST_STEPS / 2)
-    answer = best_step(system, settings, twins, steps, weakening, least, log, held_out)
+    least = min(needed, _FAR)
+    answer = _best_step(
+        system, settings, goal, twins, steps, weakening, least, recorder, held_out
+    )
     is_unfinished = answer.reason == "max_iter" and settings.max_iter is None
     return None if is_far and is_unfinished else answer
 
@@ -243,19 +256,19 @@ def _minimise(
     bounds: Bounds,
     start: Array,
     settings: Settings,
-    log: Log,
+    recorder: Recorder,
     reason: str,
 ) -> Answer:
     limit = settings.max_iter or MOST_PASSES
     x, is_reached = bounded_minimiser(
-        system, penalty, bounds, start, settings.tol, limit, log
+        system, penalty, bounds, start, settings.tol, limit, recorder
     )
     if is_reached:
-        return Answer(x, reason, [])
+        return Answer(x, reason)
     if settings.max_iter is not None:
         return Answer(x, "max_iter", [cap_warning(limit)])
     warning = (
-        f"The minimiser within bounds was not reached in {log.n_iter:,} steps, "
+        f"The minimiser within bounds was not reached in {recorder.n_iter:,} steps, "
         "because the system is very ill-conditioned. Raise alpha or tol."
     )
     return Answer(x, "max_iter", [warning])
@@ -265,50 +278,73 @@ def _ridge_answer(
     system: System,
     settings: Settings,
     bounds: Bounds,
-    free: Answer,
+    free: Plan,
+    coef: Array,
     reach: _Reach,
-    log: Log,
+    recorder: Recorder,
 ) -> Answer:
-    """Return the minimiser under the ridge penalty that the `free` fit resembles."""
+    """Return the minimiser under the ridge penalty that the `free` fit resembles.
+
+    The search starts from the coefficients `coef` of that fit.
+    """
     penalty = reach.penalties[:, None] * reach.units[:, None] ** 2
-    start = system.transform.from_matrices(free.x)
     reason = "gcv" if free.reason in ("tol", "max_iter") else free.reason
-    answer = _minimise(system, penalty, bounds, start, settings, log, reason)
+    answer = _minimise(system, penalty, bounds, coef, settings, recorder, reason)
     if settings.max_iter is not None and free.reason == "max_iter":
-        return free._replace(x=answer.x, plan=None)
+        return Answer(answer.x, free.reason, [free.warning] if free.warning else [])
     return answer
 
 
 def bounded_answer(
     system: System,
     settings: Settings,
-    log: Log,
-    held_out: System | None,
-    threads: Threads | None,
-    rows: Callable[[], Products] | None,
+    goal: Goal,
+    recorder: Recorder,
+    held_out: System | None = None,
+    threads: Threads | None = None,
+    rows: AnySamples | None = None,
 ) -> Answer:
     """Return the answer within the bounds of the settings.
 
-    `rows` gives the rows behind a factor, if they can be read again.
+    `rows` are the rows behind a factor, if they can be read again.
     """
-    transform, shape = system.transform, (system.n2, system.targets.shape[2])
+    transform, shape = system.transform, (system.n2, system.n4)
     bounds = check_bounds(settings, shape, transform)
     assert bounds is not None
     start = np.zeros(bounds[0].shape)
     if settings.init is not None:
         start = check_coef(settings.init, "init", shape, transform)
-    if settings.seeks_limit:
+    if goal in LIMITS:
         alpha = settings.penalties(transform)[:, None]
-        return _minimise(system, alpha, bounds, start, settings, log, "tol")
-    unbounded = replace(settings, bounds=None)
-    free = spectral_answer(system, unbounded, Log(transform), held_out, threads)
-    coef = transform.from_matrices(free.x)
-    if np.all((bounds[0] <= coef) & (coef <= bounds[1])):
-        return free
-    assert free.plan is not None
-    reach, start = _reach_of(free.plan, system), start.clip(*bounds)
-    to_hold_out = _rows_to_hold_out(system, settings, rows)
+        answer = _minimise(system, alpha, bounds, start, settings, recorder, "tol")
+        return answer._replace(n_iter=recorder.finish(system, answer.x))
+    free = spectral_plan(system, settings, goal, Recorder(transform), held_out, threads)
+    coef = transform.from_matrices(free.answer())
+    if is_within(coef, bounds):
+        return answer_of(free, settings, recorder)
+    reach, start = _reach_of(free, system), start.clip(*bounds)
+    to_hold_out = _rows_to_hold_out(system, settings, goal, rows)
     answer = _stepped_answer(
-        system, settings, bounds, start, reach, log, held_out, to_hold_out
-    ) or _ridge_answer(system, settings, bounds, free, reach, log)
-    return answer._replace(notes=free.notes, resembles=free.plan)
+        system, settings, goal, bounds, start, reach, recorder, held_out, to_hold_out
+    ) or _ridge_answer(system, settings, bounds, free, coef, reach, recorder)
+    if goal == "discrepancy" and answer.reason in (goal, "gcv"):
+        answer = _named_by_residual(answer, system, settings)
+    return answer._replace(
+        notes=weights_notes(free, settings.weighting),
+        n_iter=recorder.finish(system, answer.x),
+        resembles=free.ridge_penalties(),
+    )
+
+
+def is_within(coef: Array, bounds: Bounds) -> bool:
+    """Tell whether all coefficients lie within the bounds."""
+    return bool(np.all((bounds[0] <= coef) & (coef <= bounds[1])))
+
+
+def _named_by_residual(answer: Answer, system: System, settings: Settings) -> Answer:
+    """Report "discrepancy" only if the bounds have let the residual reach the noise."""
+    reached = float(np.sqrt(squares_by_target(system, answer.x).sum()))
+    expected = noise_residual(system, settings.deltas, answer.x)
+    if warning := discrepancy_warning(reached, expected):
+        return answer._replace(reason="gcv", warnings=[warning])
+    return answer._replace(reason="discrepancy")

@@ -7,10 +7,9 @@ it loses its bias (Candès, Wakin and Boyd, 2008). Channels and targets have len
 import numpy as np
 
 from ..._common import Array, divide
-from .._goals import repeats_note, solved_squares
-from .._progress import Log
+from .._answer import Answer, repeats_note, solved_squares
+from .._recorder import Recorder
 from .._settings import Settings
-from ..spectral import Answer
 from ..systems import System, free_rows, squares_by_target, with_weighting
 from ._active_set import LEAST_PULL, Lasso, lengths
 
@@ -106,24 +105,24 @@ def _follow_path(
     lasso: Lasso,
     readings: list[_BestStages],
     squares: Array,
-    goal: Array,
+    solved: Array,
     positive: bool,
-    log: Log,
+    recorder: Recorder,
 ) -> bool:
     """Take stages for as long as a better one may follow. Tell whether all were solved.
 
-    `squares` holds the targets' squared norms, and `goal` the share of each at which it
-    counts as solved.
+    `squares` holds the targets' squared norms, and `solved` the share of each at which
+    it counts as solved.
     """
     prices, round_off = _prices(lasso), lasso.system.round_off
     pulls = lengths(lasso.pull.clip(0) if positive else lasso.pull)
-    penalty, solved = (pulls / prices).max(axis=(1, 2)), lasso.by_problem(goal)
+    penalty, enough = (pulls / prices).max(axis=(1, 2)), lasso.by_problem(solved)
     is_open, has_failed = penalty > 0, False
     while True:
-        log.step(float(np.sqrt(lasso.squares @ squares)), lasso.as_x(lasso.coef))
+        recorder.step(float(np.sqrt(lasso.squares @ squares)), lasso.as_x(lasso.coef))
         penalty, left = _FALL * penalty, lasso.by_problem(lasso.squares)
         is_open &= penalty > np.maximum(LEAST_PULL * np.sqrt(left), round_off)
-        is_open &= left > solved
+        is_open &= left > enough
         if not is_open.any():
             return not has_failed
         large = _LARGE * penalty[:, None, None]
@@ -134,24 +133,27 @@ def _follow_path(
         is_open = verdicts[0]
 
 
-def sparse_answer(system: System, settings: Settings, log: Log) -> Answer:
+def sparse_answer(system: System, settings: Settings, recorder: Recorder) -> Answer:
     """Return the stage with the least generalised cross-validation score.
 
     Each target has a stage of its own, unless whole channels are kept or dropped.
     """
     squares = squares_by_target(system)
-    goal = solved_squares(squares, system, settings.tol)
-    lasso = Lasso(system, settings, np.sqrt(squares) * (squares > goal))
+    solved = solved_squares(squares, system, settings.tol)
+    lasso = Lasso(system, settings, np.sqrt(squares) * (squares > solved))
     best, *others = readings = _readings_of_weights(lasso, settings.weighting)
-    shares = divide(goal, squares, squares > goal)
-    is_solved = _follow_path(lasso, readings, squares, shares, settings.positive, log)
+    shares = divide(solved, squares, squares > solved)
+    is_solved = _follow_path(
+        lasso, readings, squares, shares, settings.positive, recorder
+    )
     x = lasso.as_x(best.coef)
-    notes = tuple(
+    notes = [
         repeats_note(system)
         for other in others
         if np.any(other.squares - best.squares > other.noise_in_fit())
-    )
+    ]
+    n_iter = recorder.finish(system, x)
     if not is_solved:
-        return Answer(x, "max_iter", [_UNSOLVED], notes=notes)
-    reason = "tol" if np.all(squares_by_target(system, x) <= goal) else "gcv"
-    return Answer(x, reason, [], notes=notes)
+        return Answer(x, "max_iter", [_UNSOLVED], notes, n_iter)
+    reason = "tol" if np.all(squares_by_target(system, x) <= solved) else "gcv"
+    return Answer(x, reason, [], notes, n_iter)

@@ -5,7 +5,7 @@ import scipy.optimize
 from scipy.optimize import lsq_linear
 
 from ..._common import Array, Transform, energy, svd
-from .._progress import Log
+from .._recorder import Recorder
 from .._settings import Bounds
 from ..systems import (
     Factor,
@@ -85,7 +85,7 @@ def _descend(
     coef: Array,
     tol: float,
     limit: int,
-    log: Log,
+    recorder: Recorder,
 ) -> tuple[Array, bool]:
     """Run L-BFGS-B on the change of `coef`. Tell whether it was at the minimum before.
 
@@ -108,7 +108,7 @@ def _descend(
     low, high = (((side - coef) / unit).ravel() for side in bounds)
     if np.linalg.norm((-slope).clip(low, high)) <= tol:
         return coef, True
-    if log.was_stopped or log.n_iter >= limit:
+    if recorder.was_stopped or recorder.n_iter >= limit:
         return coef, False
     latest: dict[str, Array] = {}
 
@@ -121,11 +121,11 @@ def _descend(
 
     def report(intermediate_result: object) -> None:
         squares = system.squares_of(latest["missed"]).sum(axis=1)
-        if log.step(float(np.sqrt(transform.parseval @ squares)), latest["x"]):
+        if recorder.step(float(np.sqrt(transform.parseval @ squares)), latest["x"]):
             raise StopIteration
 
     options = {
-        "maxiter": limit - log.n_iter,
+        "maxiter": limit - recorder.n_iter,
         "ftol": 0,
         "gtol": tol / len(slope) ** 0.5,
     }
@@ -148,7 +148,7 @@ def bounded_minimiser(
     start: Array,
     tol: float,
     limit: int,
-    log: Log,
+    recorder: Recorder,
 ) -> tuple[Array, bool]:
     """Return the minimiser, and whether it was reached from the `start`.
 
@@ -158,7 +158,7 @@ def bounded_minimiser(
     transform = system.transform
 
     def record(x: Array) -> None:
-        log.step(float(np.sqrt(squares_by_target(system, x).sum())), x)
+        recorder.step(float(np.sqrt(squares_by_target(system, x).sum())), x)
 
     coef = start.clip(*bounds)
     x = transform.to_matrices(coef)
@@ -173,7 +173,7 @@ def bounded_minimiser(
             coef = _exactly(system, penalty, bounds, rounding.repeat(transform.n3))
             record(transform.to_matrices(coef))
     tol, is_reached, before = max(tol, system.round_off), False, -1
-    while not is_reached and log.n_iter > before:
-        before = log.n_iter
-        coef, is_reached = _descend(system, penalty, bounds, coef, tol, limit, log)
+    while not is_reached and recorder.n_iter > before:
+        before = recorder.n_iter
+        coef, is_reached = _descend(system, penalty, bounds, coef, tol, limit, recorder)
     return transform.to_matrices(coef), is_reached

@@ -16,11 +16,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.linalg import norm
-from tqdm import tqdm
 
 from ..._common import Array, Threads, energy, thread_count
-from .._progress import progress_bar, show
-from .._result import history_table
+from .._recorder import Recorder, history_table
 from .._settings import Bounds, Settings
 from ..data import Samples, Tensor, planes_for
 from ..systems import Products, products_of, with_weighting
@@ -68,7 +66,7 @@ class VariationProblem(NamedTuple):
     shape: tuple[int, ...]
     bounds: Bounds
     threads: Threads
-    bar: tqdm | None
+    recorder: Recorder
 
     def denoiser(self, n_columns: int) -> Denoiser:
         """Return a new proximal map for this many images."""
@@ -85,15 +83,17 @@ def variation_problem(
     settings: Settings,
 ) -> Iterator[VariationProblem]:
     """Yield the problem, with its threads and its progress bar."""
+    planes, label = (
+        planes_for("fft", A),
+        "total variation" if settings.verbose else None,
+    )
     with (
         Threads(thread_count(settings.n_jobs)) as threads,
-        progress_bar(settings, "total variation", None) as bar,
+        Recorder(planes.transform, label=label) as recorder,
     ):
-        rows = Samples(
-            A, B, planes_for("fft", A), threads, weights, None, ("A", "data")
-        )
+        rows = Samples(A, B, planes, threads, weights, None, ("A", "data"))
         system = with_weighting(products_of(rows), "precision")
-        yield VariationProblem(system, shape, bounds, threads, bar)
+        yield VariationProblem(system, shape, bounds, threads, recorder)
 
 
 class Stage(NamedTuple):
@@ -147,8 +147,8 @@ class VariationPath:
     def take(self, steps: Steps, n_steps: int) -> tuple[Array, Array]:
         """Take some steps, and return the last."""
         for coef, missed in islice(steps, n_steps):  # noqa: B007
-            if self._problem.bar is not None:
-                show(self._problem.bar, 1, self.residual(missed))
+            if self._problem.recorder.is_watched:
+                self._problem.recorder.advance(1, self.residual(missed))
         return coef, missed
 
     def _lags(self, alpha: float, state: Optimality, missed: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Damped steps on all rows at once. Start at `_fit.py`."""
+"""Damped steps on all rows at once. Start at `algorithm.py`, the plain version."""
 
 from ._convergence import MOST_PRODUCTS
 from ._equations import (
@@ -8,8 +8,8 @@ from ._equations import (
     eigenvalue_range,
     least_squares_of,
 )
-from ._fit import Answer, spectral_answer
+from ._fit import answer_of, spectral_answer, spectral_plan
 from ._modes import Modes
 from ._path import SPACING
-from ._plan import Plan
+from ._plan import Plan, weights_notes
 from ._posterior import likeliest_penalties

@@ -1,18 +1,18 @@
 """The default fit from products: bidiagonalise until the answer no longer moves."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from ..._common import Array, divide, energy, generator
-from .._goals import cap_warning
-from .._progress import Log
+from .._answer import Goal, cap_warning
+from .._recorder import Recorder
 from .._settings import Settings
 from ..systems import Products, describe_channels, unequal_units
 from ._bidiagonal import Projection, bidiagonalise, draw_probes
-from ._plan import Outcome, likelier, may_be_clean
+from ._plan import Plan, default_plan, likelier, may_be_clean, under_rule
 
 # Each checkpoint decomposes matrices of this size at most.
 MOST_PRODUCTS = 1000
@@ -31,7 +31,7 @@ _STEADY = 0.98
 
 
 def _projections(
-    system: Products, units: Array, settings: Settings, log: Log
+    system: Products, units: Array, settings: Settings, recorder: Recorder
 ) -> Iterator[Projection]:
     """Yield the system after more and more steps."""
     squares, _, rounding = describe_channels(system)
@@ -39,7 +39,7 @@ def _projections(
     floor = float(np.median((scale * rounding)[scale > 0])) if scale.any() else 0.0
     probes = draw_probes(system, scale, generator(settings.probe_seed, "probes"))
     run = partial(bidiagonalise, system, probes, scale, floor)
-    alphas, betas, checkpoint = [], [], 2 if log.is_watched else _FIRST_CHECKPOINT
+    alphas, betas, checkpoint = [], [], 2 if recorder.is_watched else _FIRST_CHECKPOINT
     kept: list[Array] = []
 
     def basis() -> Iterator[Array]:
@@ -52,14 +52,14 @@ def _projections(
         kept.append(step.vectors)
         if k * step.vectors.nbytes > system.spare_bytes:
             kept.clear()
-        log.advance()
+        recorder.advance()
         if k in (checkpoint, limit):
             checkpoint = int(_GROWTH * k) + 1
             entries = np.stack(alphas, axis=2), np.stack(betas, axis=2)
             yield Projection(system, probes, *entries, basis, scale, floor)
 
 
-def _deciding_steps(outcome: Outcome, n_steps: int) -> Array:
+def _deciding_steps(plan: Plan, n_steps: int) -> Array:
     """Return the steps of the path whose iterate must converge.
 
     That is the one after the stop, which must be known to be worse. But what the run
@@ -67,20 +67,19 @@ def _deciding_steps(outcome: Outcome, n_steps: int) -> Array:
     goal seems out of reach, if a wide system may have no noise, and if a few strong
     modes may have taken up the whole run so far.
     """
-    plan = outcome.plan
     is_early = plan.freedom().max() / _MODES_PER_STEP < n_steps < _EARLY_STEPS
-    if outcome.warning is not None or is_early or may_be_clean(plan):
+    if plan.warning is not None or is_early or may_be_clean(plan):
         return np.full_like(plan.stops, plan.path.last)
     return np.minimum(plan.stops + 1, plan.path.last)
 
 
-def _has_converged(outcome: Outcome, now: Projection, before: Projection) -> bool:
+def _has_converged(plan: Plan, now: Projection, before: Projection) -> bool:
     """Tell whether the answer has stopped moving.
 
     Its standard error comes from the residual, so a clean system goes on to `tol`.
     """
-    plan, spectrum, parseval = outcome.plan, now.spectrum, now.transform.parseval
-    steps = _deciding_steps(outcome, now.n_steps)
+    spectrum, parseval = now.spectrum, now.transform.parseval
+    steps = _deciding_steps(plan, now.n_steps)
     x = now.coordinates(plan.path, steps)
     size = parseval @ energy(x, axis=2)
     x[..., : before.n_steps] -= before.coordinates(plan.path, steps)
@@ -93,27 +92,28 @@ def _has_converged(outcome: Outcome, now: Projection, before: Projection) -> boo
 
 
 def _converge(
-    system: Products,
-    units: Array,
+    projections: Iterator[Projection],
     settings: Settings,
-    rule: Callable[[Projection], Outcome],
-    goal: Array,
-    log: Log,
-) -> Outcome:
+    goal: Goal,
+    start: Array | float,
+    solved: Array,
+    recorder: Recorder,
+) -> Plan:
     before: Projection | None = None
-    for modes in _projections(system, units, settings, log):
-        outcome = rule(modes)
-        plan = outcome.plan
-        if log.report(float(plan.residuals(plan.stops)), plan.answer):
-            return outcome
+    for modes in projections:
+        alpha = settings.penalties(modes.transform)[:, 0]
+        plan = under_rule(default_plan(modes, start, alpha), settings, goal, solved)
+        recorder.advance(0, float(plan.residuals(plan.stops)))
+        if recorder.report(plan.answer):
+            return plan
         if modes.n_steps < _FIRST_CHECKPOINT:
             continue
-        if plan.reaches(goal) or (before and _has_converged(outcome, modes, before)):
-            return outcome
+        if plan.reaches(solved) or (before and _has_converged(plan, modes, before)):
+            return plan
         before = modes
     if modes.n_steps == settings.max_iter:
-        return Outcome(plan, "max_iter", cap_warning(modes.n_steps))
-    return outcome._replace(
+        return plan._replace(reason="max_iter", warning=cap_warning(modes.n_steps))
+    return plan._replace(
         reason="max_iter",
         warning=f"The fit was still changing after {MOST_PRODUCTS:,} products with "
         "X, because the system is very ill-conditioned and has little noise. "
@@ -122,34 +122,35 @@ def _converge(
     )
 
 
-def converged_outcome(
+def converged_plan(
     system: Products,
     settings: Settings,
-    rule: Callable[[Projection], Outcome],
-    goal: Array,
-    log: Log,
-) -> Outcome:
-    """Return what the rule makes of the system, once more steps would change nothing.
+    goal: Goal,
+    start: Array | float,
+    solved: Array,
+    recorder: Recorder,
+) -> Plan:
+    """Return the plan for the goal, once more products would not change its answer."""
 
-    `goal` holds the squared residual at which each target counts as solved.
-    """
-    outcome = _converge(system, np.ones(system.n2), settings, rule, goal, log)
-    # The exact solution of a tall system has no units.
-    is_unique = outcome.reason == "tol" and outcome.plan.modes.spectrum.n > system.n2
-    if log.was_stopped or settings.is_penalised or is_unique:
-        return outcome
-    if (units := unequal_units(system, settings.probe_seed)) is None:
-        return outcome
-    other = _converge(system, units, settings, rule, goal, log)
-    plan = likelier(outcome.plan, other.plan)
-    return outcome if plan is outcome.plan else other._replace(plan=plan)
+    def in_units(units: Array) -> Plan:
+        projections = _projections(system, units, settings, recorder)
+        return _converge(projections, settings, goal, start, solved, recorder)
+
+    plan = in_units(np.ones(system.n2))
+    # Rescaling the channels would change neither the exact solution of a tall system,
+    # nor what a penalty defines.
+    is_unique = plan.reason == "tol" and plan.modes.spectrum.n > system.n2
+    if recorder.was_stopped or plan.path.is_shifted or is_unique:
+        return plan
+    units = unequal_units(system, settings.probe_seed)
+    return plan if units is None else likelier(plan, in_units(units))
 
 
 def converged_range(system: Products, settings: Settings) -> tuple[Array, Array]:
     """Return the least and the largest eigenvalue of A* A at each frequency."""
     before = np.full(len(system.targets), np.inf)
     for modes in _projections(
-        system, np.ones(system.n2), settings, Log(system.transform)
+        system, np.ones(system.n2), settings, Recorder(system.transform)
     ):
         least, largest = modes.eigenvalue_range()
         if np.all(least >= _STEADY * before):

@@ -6,7 +6,6 @@ The method is preconditioned CGLS (Hestenes and Stiefel, 1952), on all frequenci
 targets at once: x is (frequencies, n2, n4), and the residual (frequencies, n1, n4).
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._common import Array, Threads, Transform, divide
-from .._goals import cap_warning, tolerance_warning
-from .._progress import Log
+from ..._common import Array, Threads, Transform, divide, warn
+from .._answer import Answer, Goal, cap_warning, tolerance_warning
+from .._recorder import Recorder
 from .._settings import Settings
 from ..systems import (
     Factor,
@@ -49,20 +48,20 @@ def _preconditioner(system: Products, shift: Array) -> Array:
     return divide(1.0, diagonal, squares[:, None] > 0)
 
 
-def solve_normal(
+def _solve_normal(
     system: Products,
     shift: Array,
     tol: float,
-    log: Log,
+    recorder: Recorder,
     start: Array | float = 0.0,
-    goal: Array | float = -1.0,
+    solved: Array | float = -1.0,
     max_iter: int | None = None,
 ) -> tuple[Array, str]:
     """Solve (A* A + shift) x = A* B. Return start + x, and what ended the steps.
 
-    That is "tol" once each target's squared residual is within `goal`, "least_squares"
-    once the equations hold to the relative `tol`, and else "max_iter". `shift`
-    broadcasts to (frequencies, targets).
+    That is "tol" once each target's squared residual is within `solved`,
+    "least_squares" once the equations hold to the relative `tol`, and else "max_iter".
+    `shift` broadcasts to (frequencies, targets).
     """
     parseval, scale = system.transform.parseval, _preconditioner(system, shift)
     x, missed = system.zeros(system.targets.shape[2]), system.targets.copy()
@@ -74,9 +73,9 @@ def solve_normal(
     limit = max_iter or MOST_PASSES
     for step in range(limit + 1):
         residual = float(np.sqrt(parseval @ squares.sum(axis=1)))
-        if log.step(residual, start + x):
+        if recorder.step(residual, start + x):
             return start + x, "callback"
-        if np.all(parseval @ squares <= goal):
+        if np.all(parseval @ squares <= solved):
             return start + x, "tol"
         bend, curvature = system.sweep(direction, product, 0.0)
         curvature += shift * _inner(direction, direction)
@@ -106,12 +105,12 @@ def solve_normal(
 class Shift(NamedTuple):
     """The goal is (A* A + values) x = A* B, whose eigenvalues are >= `curvature`.
 
-    Both hold one number for each frequency.
+    The first two hold one number for each frequency.
     """
 
     values: Array
     curvature: Array
-    warning: str | None = None
+    warnings: list[str]
 
 
 def diagonal_shift(
@@ -125,7 +124,7 @@ def diagonal_shift(
     """
     alpha = transform.per_frequency(settings.alpha, "alpha")
     if not settings.debias or not settings.deltas[0]:
-        return Shift(alpha, alpha)
+        return Shift(alpha, alpha, [])
     system, least, largest = survey()
     noise = free_weight(system) * transform.energy_gain * settings.deltas[0] ** 2
     weakest = alpha + least
@@ -134,15 +133,15 @@ def diagonal_shift(
     scatter = (1 + np.sqrt(system.n2 / max(free_rows(system), 1))) ** 2
     removed = np.minimum(noise, weakest / scatter)
     is_cut = (removed < noise) & (largest > 0)
-    warning = None
+    warnings = []
     if is_cut.any():
-        warning = (
+        warnings.append(
             f"debias=True could remove only {removed[is_cut].min() / noise:.0%} of the "
             "bias at some frequencies. There, some combination of the channels is no "
             f"larger than the noise of {settings.deltas[0]:g} that noise_level gives "
             "for X. Check noise_level, add samples, set alpha > 0, or leave debias off."
         )
-    return Shift(alpha - removed, weakest - removed, warning)
+    return Shift(alpha - removed, weakest - removed, warnings)
 
 
 def eigenvalue_range(system: System, settings: Settings) -> tuple[System, Array, Array]:
@@ -156,14 +155,13 @@ def least_squares_of(system: System) -> Array:
     """Return the least-squares solution of least norm, as (frequencies, n2, n4)."""
     if isinstance(system, Factor):
         return Modes(system, is_exact=True).solution()
-    x, end = solve_normal(system, np.zeros((1, 1)), 1e-11, Log(system.transform))
+    x, end = _solve_normal(system, np.zeros((1, 1)), 1e-11, Recorder(system.transform))
     if end == "max_iter":
-        warnings.warn(
+        warn(
             f"Least squares was not reached in {MOST_PASSES:,} products with X, "
             "because the system is very ill-conditioned. The least-squares error is "
             "therefore only approximate.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return x
 
@@ -171,13 +169,13 @@ def least_squares_of(system: System) -> Array:
 def solve_equations(
     system: System,
     settings: Settings,
+    goal: Goal,
     start: Array | float,
-    goal: Array,
-    log: Log,
+    solved: Array,
+    recorder: Recorder,
     threads: Threads | None,
-) -> tuple[Array, str, list[str]]:
-    """Solve (A* A + shift) x = A* B. Return start + x, the stop reason and warnings."""
-    transform, messages = system.transform, []
+) -> Answer:
+    """Return start + x, where (A* A + shift) x = A* B."""
     modes = None
     if isinstance(system, Factor):
         modes = Modes(system, is_exact=True, threads=threads)
@@ -187,41 +185,43 @@ def solve_equations(
             return eigenvalue_range(system, settings)
         return system, *modes.eigenvalue_range()
 
+    shift, warnings = settings.penalties(system.transform), list[str]()
     if settings.debias:
-        values, _, warning = diagonal_shift(settings, transform, survey)
-        shift, messages = values[:, None], [warning]
-    else:
-        shift = settings.penalties(transform)
+        values, _, warnings = diagonal_shift(settings, system.transform, survey)
+        shift = values[:, None]
     if isinstance(system, Products):
-        x, reason, warning = _by_products(system, settings, shift, start, goal, log)
-        return x, reason, list(filter(None, [*messages, warning]))
+        answer = _by_products(system, settings, goal, shift, start, solved, recorder)
+        return answer._replace(warnings=[*warnings, *answer.warnings])
     assert modes is not None
     eigenvalues = modes.spectrum.eigenvalues[..., None]
     x = modes.solution(
         divide(eigenvalues, eigenvalues + shift[:, None], eigenvalues > 0)
     )
     for point in (0 * x, x):  # The solve counts as one step.
-        log.step(float(np.sqrt(squares_by_target(system, point).sum())), start + point)
-    return start + x, "tol", list(filter(None, messages))
+        recorder.step(
+            float(np.sqrt(squares_by_target(system, point).sum())), start + point
+        )
+    return Answer(start + x, "tol", warnings)
 
 
 def _by_products(
     system: Products,
     settings: Settings,
+    goal: Goal,
     shift: Array,
     start: Array | float,
-    goal: Array,
-    log: Log,
-) -> tuple[Array, str, str | None]:
-    solve = partial(solve_normal, system, shift, max_iter=settings.max_iter)
-    if settings.is_penalised:
-        x, end = solve(settings.tol, log, start)
+    solved: Array,
+    recorder: Recorder,
+) -> Answer:
+    solve = partial(_solve_normal, system, shift, max_iter=settings.max_iter)
+    if goal == "minimiser":
+        x, end = solve(settings.tol, recorder, start)
         reason, warning = end.replace("least_squares", "tol"), None
     else:
         # The equations must hold well beyond tol before tol is called out of reach.
-        x, reason = solve(1e-12, log, start, goal)
+        x, reason = solve(1e-12, recorder, start, solved)
         missed = squares_by_target(system, x - start)
-        warning = tolerance_warning(missed, goal, settings.tol)
+        warning = tolerance_warning(missed, solved, settings.tol)
     if reason == "max_iter" and settings.max_iter is not None:
         warning = cap_warning(settings.max_iter)
     elif reason == "max_iter":
@@ -230,4 +230,4 @@ def _by_products(
             "because the system is very ill-conditioned. Raise alpha or tol, or use "
             "stopping='auto' without alpha."
         )
-    return x, reason, warning
+    return Answer(x, reason, [warning] if warning else [])

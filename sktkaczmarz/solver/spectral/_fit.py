@@ -1,112 +1,114 @@
 """The spectral solver, from a system to its answer."""
 
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Array, Threads
-from .._goals import cap_warning, solved_squares
-from .._progress import Log
+from .._answer import Answer, Goal, cap_warning, solved_squares
+from .._recorder import Recorder
 from .._settings import Settings, check_coef
 from ..systems import Factor, Products, System, squares_by_target
-from ._bidiagonal import Projection
-from ._convergence import converged_outcome
-from ._equations import diagonal_shift, solve_equations
+from ._convergence import converged_plan
+from ._equations import solve_equations
 from ._modes import Modes
-from ._path import Path
-from ._plan import (
-    Outcome,
-    Plan,
-    best_plan,
-    default_plan,
-    to_discrepancy,
-    to_tolerance,
-    to_validation,
-    weights_notes,
-)
-
-
-class Answer(NamedTuple):
-    """The coefficients, as (frequencies, n2, n4), and how the steps came to them."""
-
-    x: Array
-    reason: str
-    convergence_warnings: list[str]
-    plan: Plan | None = None  # If the steps followed the path.
-    notes: tuple[str, ...] = ()
-    resembles: Plan | None = None  # For a fit within bounds, the plan without them.
+from ._plan import Plan, default_plan, to_validation, under_rule, weights_notes
 
 
 def spectral_answer(
     system: System,
     settings: Settings,
-    log: Log,
+    goal: Goal,
+    recorder: Recorder,
     held_out: System | None = None,
     threads: Threads | None = None,
 ) -> Answer:
-    """Take damped steps on all rows, and stop each frequency and target at its best.
+    """Take damped steps on all rows, and stop each frequency and target at its goal.
 
     Every step is known in closed form from the spectrum of A, so none is carried out.
+    Where equations define the goal, they are solved instead.
     """
-    goal = solved_squares(squares_by_target(system), system, settings.tol)
-    start = _start(system, settings)
-    if isinstance(start, np.ndarray):
-        system = system.less(start)
-    if settings.seeks_limit and (settings.is_penalised or isinstance(system, Products)):
-        return Answer(*solve_equations(system, settings, start, goal, log, threads))
+    if goal == "minimiser" or (goal == "tol" and isinstance(system, Products)):
+        rest, start, solved = _from_start(system, settings)
+        answer = solve_equations(rest, settings, goal, start, solved, recorder, threads)
+        return answer._replace(n_iter=recorder.finish(system, answer.x))
+    plan = spectral_plan(system, settings, goal, recorder, held_out, threads)
+    return answer_of(plan, settings, recorder)
 
-    # The spectrum, the path and the stop. From products the spectrum is an estimate,
-    # which is refined until the stop no longer moves.
-    stop = partial(_stop_on_path, settings, start, goal)
+
+def spectral_plan(
+    system: System,
+    settings: Settings,
+    goal: Goal,
+    recorder: Recorder,
+    held_out: System | None = None,
+    threads: Threads | None = None,
+) -> Plan:
+    """Find the spectrum, lay the path of steps out along it, and choose the stops."""
+    system, start, solved = _from_start(system, settings)
     if isinstance(system, Factor):
-        outcome = stop(Modes(system, is_exact=settings.seeks_limit, threads=threads))
-    else:
-        outcome = converged_outcome(system, settings, stop, goal, log)
-    return _result(outcome, settings, held_out)
-
-
-def _start(system: System, settings: Settings) -> Array | float:
-    if settings.init is None:
-        return 0.0
-    transform, shape = system.transform, (system.n2, system.targets.shape[2])
-    coef = check_coef(settings.init, "init", shape, transform)
-    # A penalty pulls towards zero, wherever the steps begin.
-    is_free = (settings.penalties(transform) == 0) & (not settings.debias)
-    return np.where(is_free[:, None], transform.to_matrices(coef), 0)
-
-
-def _stop_on_path(
-    settings: Settings, start: Array | float, goal: Array, modes: Modes | Projection
-) -> Outcome:
-    """Lay the path out along these modes, and stop on it by the rule."""
-    if settings.is_penalised:
-        shift = diagonal_shift(
-            settings, modes.transform, lambda: (modes.system, *modes.eigenvalue_range())
-        )
-        path = Path(modes.spectrum.eigenvalues, shift.values)
-        plan = Plan(modes, path, np.full(modes.spectrum.rest.shape, path.last), start)
-    elif isinstance(modes, Modes):
-        plan = default_plan(modes, start)
-    else:
-        plan = best_plan(modes, start)
-    if settings.stopping == "tol":
-        return to_tolerance(plan, goal, settings.tol)
-    if settings.stopping == "discrepancy":
-        return to_discrepancy(plan, settings.deltas)
-    return Outcome(plan, "tol" if plan.reaches(goal) else "gcv")
-
-
-def _result(outcome: Outcome, settings: Settings, held_out: System | None) -> Answer:
-    plan, reason, warning = outcome
+        modes = Modes(system, is_exact=goal == "tol", threads=threads)
+        alpha = settings.penalties(system.transform)[:, 0]
+        plan = under_rule(default_plan(modes, start, alpha), settings, goal, solved)
+    else:  # The spectrum is an estimate, which is refined until the answer settles.
+        plan = converged_plan(system, settings, goal, start, solved, recorder)
     if held_out is not None:
         plan = to_validation(plan, held_out)
-        reason = reason if reason == "max_iter" else "validation"
-    if settings.max_iter is not None and plan.stops.max() > settings.max_iter:
-        plan = plan._replace(stops=np.minimum(plan.stops, settings.max_iter))
-        reason, warning = "max_iter", cap_warning(settings.max_iter)
-    notes, tally = [], plan.modes.system.tally
-    if reason == "gcv" and settings.weighting == "auto" and tally.weight != tally.rows:
-        notes = weights_notes(plan)
-    warnings = [warning] if warning else []
-    return Answer(plan.answer(), reason, warnings, plan, tuple(notes))
+    if (cap := settings.max_iter) is not None and plan.stops.max() > cap:
+        stops = np.minimum(plan.stops, cap)
+        return plan._replace(stops=stops, reason="max_iter", warning=cap_warning(cap))
+    return plan
+
+
+def _from_start(
+    system: System, settings: Settings
+) -> tuple[System, Array | float, Array]:
+    """Return what the start leaves of the system, the start, and `solved_squares`."""
+    solved = solved_squares(squares_by_target(system), system, settings.tol)
+    if settings.init is None:
+        return system, 0.0, solved
+    transform = system.transform
+    coef = check_coef(settings.init, "init", (system.n2, system.n4), transform)
+    # A penalty pulls towards zero, wherever the steps begin.
+    is_free = (settings.penalties(transform) == 0) & (not settings.debias)
+    start = np.where(is_free[:, None], transform.to_matrices(coef), 0)
+    return system.less(start), start, solved
+
+
+def answer_of(plan: Plan, settings: Settings, recorder: Recorder) -> Answer:
+    """Return the iterate at the stops, and give the recorder the steps up to there."""
+    notes = weights_notes(plan, settings.weighting)
+    if recorder.is_watched and not recorder.n_shown:  # Products were shown instead.
+        plan = _replay(plan, recorder)
+    n_iter = int(plan.stops.max())
+    if recorder.stride is not None:
+        marks = np.append(np.arange(0, n_iter, recorder.stride), n_iter)
+        tables = np.minimum(plan.stops, marks[:, None, None])
+        recorder.record(marks, plan.residuals(tables), plan.iterates(tables))
+    return Answer(
+        plan.answer(),
+        plan.reason,
+        [plan.warning] if plan.warning else [],
+        notes,
+        n_iter,
+        *_damping(plan, settings),
+        None if plan.path.is_shifted else plan.ridge_penalties(),
+    )
+
+
+def _replay(plan: Plan, recorder: Recorder) -> Plan:
+    """Show each step of a path that was found in closed form. A callback may end it."""
+    for step in range(1, int(plan.stops.max()) + 1):
+        steps = np.minimum(plan.stops, step)
+        recorder.advance(1, float(plan.residuals(steps)))
+        if recorder.report(partial(plan.iterate, steps)):
+            return plan._replace(stops=steps)
+    return plan
+
+
+def _damping(plan: Plan, settings: Settings) -> tuple[Array, float]:
+    """Return the damping of the last step, and the lambda_scale nearest to it."""
+    spectrum, damping = plan.modes.spectrum, plan.path.damping[plan.stops.max(axis=1)]
+    unit = settings.noise_factor * (spectrum.counts * spectrum.eigenvalues).sum(axis=1)
+    scales = damping[unit > 0] * plan.modes.system.total_weight / unit[unit > 0]
+    return damping, float(np.sort(scales)[len(scales) // 2]) if len(scales) else 0.0

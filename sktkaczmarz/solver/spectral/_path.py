@@ -18,7 +18,7 @@ from ..._common import Array, divide, row_blocks
 SPACING, HEADROOM = 0.4, 6.0
 # More updates in a step cut off more sharply between strong and weak directions.
 # Against one update, six gain up to 2% on ill-posed problems and under "discrepancy".
-_UPDATES = 6
+UPDATES = 6
 # Once the penalty is this many e-folds below every σ², the steps are at their limit
 # to round-off.
 _DEPTH = 4.4
@@ -81,18 +81,18 @@ class Path:
     """
 
     def __init__(self, eigenvalues: Array, shift: Array | None = None) -> None:
-        self._shift = shift
+        self._shift, self.is_shifted = shift, shift is not None
         self.penalties = np.exp(log_penalties(eigenvalues))
-        self.damping = self.penalties * _UPDATES / -np.expm1(-SPACING)
+        self.damping = self.penalties * UPDATES / -np.expm1(-SPACING)
         self.last = len(self.damping) - 1
         self.fitted = self.along(eigenvalues)
 
     def along(self, eigenvalues: Array) -> Array:
         """Return the shares (frequencies, steps, modes) at these eigenvalues."""
         logs = np.log1p(eigenvalues[:, None] / self.damping[:, None])
-        fitted = -np.expm1(-_UPDATES * np.cumsum(logs, axis=1))
+        fitted = -np.expm1(-UPDATES * np.cumsum(logs, axis=1))
         fitted[:, 0], fitted[:, -1] = 0, eigenvalues > 0
-        if self._shift is not None and self._shift.any():
+        if self._shift is not None:
             limit = divide(
                 eigenvalues, eigenvalues + self._shift[:, None], eigenvalues > 0
             )

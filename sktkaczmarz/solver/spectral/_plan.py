@@ -1,23 +1,23 @@
 """The step of the path at which each target stops, by default or under a named rule."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._common import Array, divide, energy
-from .._goals import (
+from .._answer import (
     DISCREPANCY_SLACK,
+    Goal,
     discrepancy_warning,
     noise_residual,
     repeats_note,
     tolerance_warning,
 )
+from .._settings import Settings
 from ..systems import (
     System,
     free_rows,
-    free_weight,
     scale_ratio,
     typical_entries,
     with_weighting,
@@ -41,6 +41,8 @@ class Plan(NamedTuple):
     start: Array | float
     cost: float = 0.0  # Minus the log likelihood, to compare plans for one system.
     plain: "Plan | None" = None  # That for the channels as given, if this one is not.
+    reason: str = "gcv"  # Why the steps end there,
+    warning: str | None = None  # and what is doubtful about that.
 
     def iterates(self, tables: Array) -> Iterator[Array]:
         """Yield x for each table of steps (frequencies, targets)."""
@@ -63,9 +65,9 @@ class Plan(NamedTuple):
         """Return the residual for each table of steps (..., frequencies, targets)."""
         return np.sqrt(self.squares(steps).sum(axis=-1))
 
-    def reaches(self, goal: Array) -> bool:
-        """Tell whether each target's squared residual is within its goal."""
-        return bool(np.all(self.squares(self.stops) <= goal))
+    def reaches(self, solved: Array) -> bool:
+        """Tell whether each target's squared residual is within `solved`."""
+        return bool(np.all(self.squares(self.stops) <= solved))
 
     def freedom(self) -> Array:
         """Return the degrees of freedom, by frequency and target."""
@@ -124,14 +126,6 @@ def _noise_rest(modes: Modes | Projection, n: float) -> Array:
     return rest * (spectrum.rank < round(n))[:, None]
 
 
-class Outcome(NamedTuple):
-    """A plan under a rule, why it ends, and what is doubtful about it."""
-
-    plan: Plan
-    reason: str
-    warning: str | None = None
-
-
 def stops_for(modes: Modes | Projection, path: Path, n: float) -> Stops:
     """Return the best stops, if the rows are worth n samples.
 
@@ -152,7 +146,7 @@ def may_be_clean(plan: Plan) -> bool:
     return bool(np.any(np.all(steps == plan.path.last, axis=0)))
 
 
-def best_plan(modes: Modes | Projection, start: Array | float) -> Plan:
+def _best_plan(modes: Modes | Projection, start: Array | float) -> Plan:
     """Return the plan that stops where the evidence says.
 
     Channels in their own units suit a table, but blow up the faint columns of an
@@ -191,19 +185,37 @@ def _leaves_little_to_gain(plan: Plan) -> bool:
     return bool(np.all(risk < (1 + _LEAST_GAIN) * least))
 
 
-def default_plan(modes: Modes, start: Array | float) -> Plan:
-    """Return the plan of the default fit on a factor."""
-    plan, is_present = best_plan(modes, start), modes.sizes > modes.rounding
+def default_plan(modes: Modes | Projection, start: Array | float, alpha: Array) -> Plan:
+    """Return the default stops. Under a penalty `alpha`, they are at its minimiser."""
+    if alpha.any():
+        path = Path(modes.spectrum.eigenvalues, alpha)
+        stops = np.full(modes.spectrum.rest.shape, path.last)
+        return Plan(modes, path, stops, start, reason="tol")
+    plan = _best_plan(modes, start)
+    if isinstance(modes, Projection):  # Other units would take another run of products.
+        return plan
+    is_present = modes.sizes > modes.rounding
     if modes.spectrum.rank.max() == is_present.sum() and plan.is_exact():
-        return plan  # Least squares has no units.
+        return plan  # Rescaling the channels would not change a least-squares fit.
     if _leaves_little_to_gain(plan):
         return plan
     units = typical_entries(modes.sizes**2 * is_present, modes.system.tally)
     if scale_ratio(units) < _LEAST_UNIT_RATIO:
         return plan
     units[units == 0] = units.max()
-    scaled = Modes(modes.system, units=units)
-    return likelier(plan, best_plan(scaled, start))
+    return likelier(plan, _best_plan(Modes(modes.system, units=units), start))
+
+
+def under_rule(plan: Plan, settings: Settings, goal: Goal, solved: Array) -> Plan:
+    """Move the default stops to the goal, unless that needs held-out rows.
+
+    `solved` holds the squared residual at which each target counts as solved.
+    """
+    if goal == "tol":
+        return _to_tolerance(plan, solved, settings.tol)
+    if goal == "discrepancy":
+        return _to_discrepancy(plan, settings.deltas)
+    return plan._replace(reason="tol" if plan.reaches(solved) else "gcv")
 
 
 def _common_steps(plan: Plan) -> Array:
@@ -211,29 +223,26 @@ def _common_steps(plan: Plan) -> Array:
     return np.broadcast_to(steps, (len(steps), *plan.stops.shape))
 
 
-def to_tolerance(plan: Plan, goal: Array, tol: float) -> Outcome:
-    """Go on from the default stops until each target's squared residual is its goal."""
+def _to_tolerance(plan: Plan, solved: Array, tol: float) -> Plan:
+    """Go on from the default stops until every target is solved."""
     onward = np.maximum(plan.stops, _common_steps(plan))
     squares = plan.squares(onward)
-    if warning := tolerance_warning(squares[-1], goal, tol):
-        return Outcome(plan._replace(stops=onward[-1]), "least_squares", warning)
-    first = np.argmax(np.all(squares <= goal, axis=1))
-    return Outcome(plan._replace(stops=onward[first]), "tol")
+    if warning := tolerance_warning(squares[-1], solved, tol):
+        return plan._replace(stops=onward[-1], reason="least_squares", warning=warning)
+    first = np.argmax(np.all(squares <= solved, axis=1))
+    return plan._replace(stops=onward[first], reason="tol")
 
 
 def _noise_residuals(
     plan: Plan, tables: Array, level: tuple[float, float]
 ) -> Iterator[float]:
     """Yield the residual that the noise alone would cause, at each table of steps."""
-    system, transform = plan.modes.system, plan.modes.transform
-    weight = free_weight(system)
-    fixed = np.sqrt(np.sum(transform.parseval[:, None] * system.tally.empty_squares))
     # Without noise in A, the coefficients do not matter and need not be formed.
     for x in plan.iterates(tables) if level[0] else np.zeros(tables[:, :, None].shape):
-        yield math.hypot(noise_residual(weight, transform, level, x), fixed)
+        yield noise_residual(plan.modes.system, level, x)
 
 
-def to_discrepancy(plan: Plan, noise_level: tuple[float, float]) -> Outcome:
+def _to_discrepancy(plan: Plan, noise_level: tuple[float, float]) -> Plan:
     """Stop at the first step whose residual the noise alone would cause."""
     steps = _common_steps(plan)[1:]
     expected = next(_noise_residuals(plan, plan.stops[None], noise_level))
@@ -247,9 +256,9 @@ def to_discrepancy(plan: Plan, noise_level: tuple[float, float]) -> Outcome:
     for last, expected in enumerate(levels):
         if residuals[last] <= expected:
             break
-    warning = discrepancy_warning(residuals[last], expected)
-    stops = plan.stops if warning else steps[last]
-    return Outcome(plan._replace(stops=stops), "discrepancy", warning)
+    if warning := discrepancy_warning(residuals[last], expected):
+        return plan._replace(warning=warning)
+    return plan._replace(stops=steps[last], reason="discrepancy")
 
 
 def to_validation(plan: Plan, held_out: System) -> Plan:
@@ -265,12 +274,19 @@ def to_validation(plan: Plan, held_out: System) -> Plan:
     # paper's systems the error is a fifth larger without it.
     best = (costs + costs.mean(axis=1, keepdims=True) * 3).argmin(axis=0)
     stops = np.take_along_axis(moved, best[None, None], axis=0)[0]
-    return plan._replace(stops=stops)
+    reason = "max_iter" if plan.reason == "max_iter" else "validation"
+    return plan._replace(stops=stops, reason=reason)
 
 
-def weights_notes(plan: Plan) -> list[str]:
-    """Return a warning if reading them as precisions would give a clearly other fit."""
+def weights_notes(plan: Plan, weighting: str) -> list[str]:
+    """Return a warning if whole weights, read as precisions, would give another fit."""
     system, spectrum = plan.modes.system, plan.modes.spectrum
+    if (
+        plan.reason != "gcv"
+        or weighting != "auto"
+        or system.total_weight == system.n_rows
+    ):
+        return []
     n = free_rows(with_weighting(system, "precision"))
     if n >= spectrum.n:
         return []

@@ -36,13 +36,13 @@ _UNLIKE = 8.0
 # Numbers below exp(-this) only make products slow.
 _UNDERFLOW = 200
 # A gain in log likelihood that chance does not give: that of five standard deviations.
-_DECISIVE = 12.5
+DECISIVE = 12.5
 # The posterior judges predictions, which barely see the weakest modes, so an ill-posed
 # system would buy a chance gain with huge coefficients. Each e-fold of growth in their
 # squared norm must therefore gain decisively, once the data has pinned some of them
 # down to this signal-to-noise ratio. A noisy regression never gets there, and the price
 # would shrink it to nothing.
-_PINNED = 3000.0
+PINNED = 3000.0
 # The signal-to-noise ratio above which least-squares coefficients are trusted. Tall
 # systems of a low numerical rank need it: their least squares predicts well, and is
 # huge.
@@ -217,7 +217,7 @@ def _best_steps(spectrum: Spectrum, path: Path, signal: Array) -> tuple[Array, f
     size = np.einsum("ksm,km->ks", gain, spectrum.energy.sum(axis=2)) + 1e-300
     doubt = noise.sum(axis=1) @ np.einsum("ksm,km->ks", gain, spectrum.counts)
     clarity = float(np.max(size.sum(axis=0) / (doubt + 1e-200)))
-    price = _DECISIVE * clarity / (clarity + _PINNED)
+    price = DECISIVE * clarity / (clarity + PINNED)
     nearest = np.take_along_axis(size, loss.argmin(axis=1)[:, None], axis=1)
     growth = price * np.log(size + np.maximum(nearest.sum() - nearest, 0))
     steps = 1 + (loss + growth).argmin(axis=1)
@@ -225,7 +225,7 @@ def _best_steps(spectrum: Spectrum, path: Path, signal: Array) -> tuple[Array, f
     # it, unless that would lose decisively.
     lost = np.sum(loss[:, -1] - loss.min(axis=1))
     at_stops = path.fitted[np.arange(len(steps)), steps]
-    if lost < _DECISIVE and _is_well_determined(spectrum, at_stops):
+    if lost < DECISIVE and _is_well_determined(spectrum, at_stops):
         steps[:] = path.last
     return steps, price
 

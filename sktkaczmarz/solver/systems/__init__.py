@@ -1,14 +1,14 @@
 """All rows at once: as a triangular factor, or as products with A and its adjoint."""
 
 from ._cost import KEPT_FACTOR, LARGEST_FACTOR, can_factor, is_heavy, prefers_factor
-from ._factor import Factor, StoredFactor, factor_chunks, factor_samples, merge_factors
-from ._products import Products, Sums, Terms, products_of, products_of_chunks
+from ._factor import Factor, StoredFactor, factor_of, merge_factors
+from ._products import Products, Sums, Terms, products_of
 from ._system import (
+    Counted,
     SameSystem,
     System,
     channel_norms,
     channel_rounding,
-    chunked_system,
     describe_channels,
     exact_system,
     free_rows,
@@ -20,4 +20,3 @@ from ._system import (
     unequal_units,
     with_weighting,
 )
-from ._tally import upgrade_tally

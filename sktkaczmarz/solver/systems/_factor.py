@@ -13,7 +13,6 @@ import scipy.linalg
 from ..._common import (
     NO_WEIGHT,
     Array,
-    DaskArray,
     Threads,
     Transform,
     adjoint,
@@ -21,19 +20,22 @@ from ..._common import (
     row_blocks,
 )
 from ..data import (
+    AnySamples,
     Chunk,
+    LazySamples,
     Means,
     Planes,
     Samples,
+    Tally,
     check_if_suspect,
     combine,
+    count_rows,
     magnitude_problems,
     plain_means,
     round_off_of,
     visit_once,
 )
 from ._cost import is_heavy
-from ._tally import Tally, count_rows
 
 # Below this many numbers, QR takes no longer than the squares and their checks.
 _TINY = 2**12
@@ -60,6 +62,16 @@ class Factor(NamedTuple):
     def total_weight(self) -> float:
         """Return the weight of all rows."""
         return self.tally.weight
+
+    @property
+    def n4(self) -> int:
+        """Return the number of targets."""
+        return self.Z.shape[2]
+
+    @property
+    def n_rows(self) -> int:
+        """Return the number of rows that have a weight."""
+        return self.tally.rows
 
     @property
     def n2(self) -> int:
@@ -314,7 +326,7 @@ def _without_mean_row(rows: Array, root: Array) -> Array:
     return rows[:, 1:] - (unit[1:] / (1 + unit[0]))[:, None] * rows[:, :1]
 
 
-def factor_samples(samples: Samples) -> Factor:
+def _factor_samples(samples: Samples) -> Factor:
     """Return the factor of rows in memory or in a file, and check their values."""
     n_freq, n2, n4 = samples.planes.n_freq, samples.n2, samples.n4
     factor = Factor(
@@ -346,7 +358,7 @@ def factor_samples(samples: Samples) -> Factor:
 def _factor_chunk(planes: Planes, centre: bool, chunk: Chunk) -> Factor | None:
     if chunk.is_empty:
         return None
-    return factor_samples(chunk.samples(planes, Threads(), centre))
+    return _factor_samples(chunk.samples(planes, Threads(), centre))
 
 
 def _merge_all(*parts: Factor | None) -> Factor | None:
@@ -354,10 +366,9 @@ def _merge_all(*parts: Factor | None) -> Factor | None:
     return reduce(merge_factors, present) if present else None
 
 
-def factor_chunks(
-    A: DaskArray, B: DaskArray, weights: DaskArray | None, planes: Planes, centre: bool
-) -> Factor:
+def _factor_chunks(samples: LazySamples) -> Factor:
     """Return the factor of Dask arrays, reading each chunk once."""
+    A, B, weights, planes, centre, _ = samples
     tasks = visit_once(partial(_factor_chunk, planes, centre), A, B, weights)
     factor = combine(tasks, _merge_all)
     if factor is None:
@@ -365,3 +376,10 @@ def factor_chunks(
     for message in factor.faint_sides():
         raise ValueError(message)
     return factor
+
+
+def factor_of(samples: AnySamples) -> Factor:
+    """Return the factor of the rows, wherever they are held."""
+    if isinstance(samples, LazySamples):
+        return _factor_chunks(samples)
+    return _factor_samples(samples)

@@ -15,7 +15,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import uint64
 
 from ..._common import (
     Array,
@@ -26,22 +25,24 @@ from ..._common import (
     row_blocks,
     squared,
 )
-from .._compile import frozen, prefetch, uncounted
+from .._compile import LANES, add_row, frozen, prefetch, row_times, uint64, uncounted
 from ..data import (
+    AnySamples,
     ChunkedRows,
     FlatTensor,
+    LazySamples,
     Means,
     OperatorTensor,
     Samples,
     SparseTensor,
+    Tally,
     Tensor,
     aligned_empty,
     as_flat_columns,
     channel_squares,
+    count_rows,
     tube_weights,
 )
-from ._lanes import LANES, add_row, row_times
-from ._tally import Tally, count_rows
 
 # Vectors may always take this much memory, and beyond it as much as X does.
 _SPARE_BYTES = 2**28
@@ -240,6 +241,16 @@ class Products(NamedTuple):
         return self.tally.weight
 
     @property
+    def n4(self) -> int:
+        """Return the number of targets."""
+        return self.targets.shape[2]
+
+    @property
+    def n_rows(self) -> int:
+        """Return the number of rows that have a weight."""
+        return self.tally.rows
+
+    @property
     def n2(self) -> int:
         """Return the number of channels."""
         return self.mean_row.shape[2]
@@ -369,13 +380,6 @@ def _assemble(
     )
 
 
-def products_of(samples: Samples) -> Products:
-    """Return the products of rows that this process holds, and check their values."""
-    parts = _describe(samples)
-    held = 0 if is_file_backed(samples.A) else samples.A.nbytes
-    return _assemble(samples, sweep_of(samples), parts, held)
-
-
 def _sweep_chunk(
     samples: Samples, V: Array, keep: Array, level: Array, U: Array, mask: Array | None
 ) -> tuple[Any, ...]:
@@ -395,7 +399,7 @@ def _sweep_chunks(
     return tuple(sums)
 
 
-def products_of_chunks(rows: ChunkedRows) -> Products:
+def _products_of_chunks(rows: ChunkedRows) -> Products:
     """Return the products of Dask arrays. Each sweep is one task for each chunk."""
     targets, roots, masks, tallies, channels = zip(*rows.visit(_describe), strict=True)
     tally = tallies[0]
@@ -410,3 +414,12 @@ def products_of_chunks(rows: ChunkedRows) -> Products:
     )
     cuts = np.cumsum(list(map(len, roots)))[:-1]
     return _assemble(rows, partial(_sweep_chunks, rows.add_up, cuts), parts, 0)
+
+
+def products_of(samples: AnySamples) -> Products:
+    """Return the products of the rows, wherever they are held, and check the values."""
+    if isinstance(samples, LazySamples):
+        return _products_of_chunks(ChunkedRows(samples))
+    parts = _describe(samples)
+    held = 0 if is_file_backed(samples.A) else samples.A.nbytes
+    return _assemble(samples, sweep_of(samples), parts, held)

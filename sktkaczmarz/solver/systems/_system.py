@@ -3,16 +3,15 @@
 Both take coefficients x as one matrix for each frequency, (frequencies, n2, n4).
 """
 
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ..._common import Array, divide, energy, generator, row_blocks
-from ..data import ChunkedRows, Samples
+from ..._common import Array, Transform, divide, energy, generator, row_blocks
+from ..data import AnySamples, Means, Samples, Tally
 from ._cost import can_factor
-from ._factor import Factor, factor_chunks, factor_samples
-from ._products import Products, products_of, products_of_chunks
-from ._tally import Tally
+from ._factor import Factor, factor_of
+from ._products import Products, products_of
 
 # From products, a run in the channels' own units doubles the cost. Below this ratio of
 # units it gains too little.
@@ -33,7 +32,16 @@ def squares_by_target(system: System, x: Array | None = None) -> Array:
     return system.transform.parseval @ squares
 
 
-def free_rows(system: System) -> float:
+class Counted(NamedTuple):
+    """What counting needs of a system, for rows that are not held as one."""
+
+    tally: Tally
+    n2: int
+    means: Means | None
+    transform: Transform
+
+
+def free_rows(system: System | Counted) -> float:
     """Return the samples left once the intercept has taken one.
 
     Empty rows tell the intercept, so then it takes none of the others.
@@ -42,7 +50,7 @@ def free_rows(system: System) -> float:
     return system.tally.sample_size(system.n2) - int(takes_one)
 
 
-def free_weight(system: System) -> float:
+def free_weight(system: System | Counted) -> float:
     """Return the total weight of the free rows."""
     share = free_rows(system) / max(system.tally.sample_size(system.n2), 1)
     return (system.tally.weight - system.tally.empty_weight) * share
@@ -50,11 +58,7 @@ def free_weight(system: System) -> float:
 
 def with_weighting(system: SameSystem, weighting: str) -> SameSystem:
     """Return the system with its weights read as the parameter `weighting` says."""
-    tally, counted = system.tally, {"frequency": system.tally.weight, "precision": 0.0}
-    weight = counted.get(weighting, tally.counted_weight)
-    return cast(
-        SameSystem, system._replace(tally=tally._replace(counted_weight=weight))
-    )
+    return cast(SameSystem, system._replace(tally=system.tally.read_as(weighting)))
 
 
 def channel_rounding(squares: Array, system: System) -> Array:
@@ -133,16 +137,9 @@ def unequal_units(system: Products, seed: int) -> Array | None:
     return units if is_unequal else None
 
 
-def exact_system(samples: Samples) -> System:
+def exact_system(samples: AnySamples) -> System:
     """Return the factor wherever there can be one, since it has no sampling error."""
-    if can_factor(samples.A, samples.n_rows, samples.planes):
-        return factor_samples(samples)
+    n_rows = samples.n_rows if isinstance(samples, Samples) else len(samples.A)
+    if can_factor(samples.A, n_rows, samples.planes):
+        return factor_of(samples)
     return products_of(samples)
-
-
-def chunked_system(rows: ChunkedRows) -> System:
-    """Do the same for Dask arrays."""
-    if can_factor(rows.A, len(rows.A), rows.planes):
-        centre = rows.means is not None
-        return factor_chunks(rows.A, rows.B, rows.weights, rows.planes, centre)
-    return products_of_chunks(rows)

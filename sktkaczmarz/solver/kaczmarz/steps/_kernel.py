@@ -4,10 +4,9 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
 
 from ...._common import Array
-from ..._compile import frozen, inlined, prefetch, uncounted
+from ..._compile import frozen, inlined, prefetch, uint64, uncounted
 from ...data import Planes, PreparedRows, Rows
 
 _STEPS_AHEAD = 3

@@ -10,10 +10,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import uint64
 
 from ...._common import Array, as_double, row_blocks
-from ..._compile import compiled, frozen, inlined, prefetch, uncounted
+from ..._compile import compiled, frozen, inlined, prefetch, uint64, uncounted
 from ..._settings import Settings
 from ...data import Rows
 from ...proximal import soft_threshold

@@ -1,20 +1,15 @@
-"""The per-iteration record. It watches a run and never influences it."""
+"""The iterates of row steps that go into the history. They never influence the run."""
 
-import math
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from ..._common import Array, check_allocation
-from .._answer import error_references
 from .._compile import compiled
-from .._result import empty_history, history_table
+from .._recorder import Recorder
 from .._settings import Settings
-from ..data import PreparedRows
-from ..systems import System, can_factor, factor_samples
-from ._stopping import RowSystem
+from ..data import PreparedRows, RowSystem
+from ..systems import can_factor, factor_of
 from .steps import NO_MARKS, step_cost
 
 # "auto" may always spend this many multiply-adds, and beyond it a third of the fit's.
@@ -39,39 +34,49 @@ def _add_squared_distances(
         out[i] += total
 
 
-class History:
-    """Measures snapshots in batches, so that each costs a share of a matrix product.
+class Snapshots:
+    """Says which iterates the kernel copies out, and measures them for the recorder.
 
-    `reference` gives the rows whose least-squares solution errors are measured from.
+    They are measured in batches, so that each costs a share of a matrix product. A run
+    whose length is not known in advance `thins` its records as it goes on. Unless it
+    `has_curve`, only its start and its answer are recorded.
     """
 
     def __init__(
-        self, system: RowSystem, settings: Settings, reference: Callable[[], System]
+        self,
+        system: RowSystem,
+        settings: Settings,
+        recorder: Recorder,
+        thins: bool,
+        has_curve: bool = True,
     ) -> None:
-        self._system, planes, shape = system, system.planes, (system.n2, system.n4)
-        self._is_on = settings.history_step is not None
-        size = math.prod(shape) * planes.count
-        self._thins = settings.history_step == "auto" and not settings.is_fixed
+        self._system = system = recorder.recorded or system
+        self._recorder, history_step, planes = (
+            recorder,
+            recorder.history_step,
+            system.planes,
+        )
+        self._is_on = history_step is not None
+        size = system.n2 * system.n4 * planes.count
+        self._thins = history_step == "auto" and thins and has_curve
         self._stride, self._is_plotted = 0, False
-        if settings.history_step == "auto":
+        if isinstance(history_step, str) and has_curve:
             self._stride, self._is_plotted = self._automatic_stride(settings, size)
-        elif settings.history_step is not None:
-            self._stride = settings.history_step
+        elif isinstance(history_step, int):
+            self._stride = history_step
             check_allocation(
                 32 * (settings.max_iter or 0) / self._stride,
                 f"The history of max_iter={settings.max_iter} steps with "
                 f"history_step={self._stride}",
                 "Raise history_step, or set it to 'auto' or None.",
             )
-        points = error_references(settings, shape, planes.transform, reference)
-        self._references = {
-            name: planes.from_matrices(x.swapaxes(1, 2)) for name, x in points.items()
-        }
+        self._references = [
+            planes.from_matrices(x.swapaxes(1, 2)) for x in recorder.references.values()
+        ]
         n_buffered = max(1, _BUFFER_NUMBERS // size) if self._is_on else 0
         self._buffer = np.empty((n_buffered, system.n4, planes.count, system.n2))
         self._waiting: list[Array] = []
         self._n_waiting = self._n_measured = 0
-        self._rows: list[tuple[Array, Array]] = []
 
     def _automatic_stride(self, settings: Settings, size: int) -> tuple[int, bool]:
         """Return the steps between two records, and whether a curve is affordable."""
@@ -91,9 +96,7 @@ class History:
         if self._can_factor():  # Then each record costs next to nothing.
             n_passes = min(n_passes, 1 + system.n2 // system.n4)
         is_plotted = (
-            settings.coef_true is not None
-            or settings.track_ls_error
-            or n_passes * record_cost <= _PLOT_WORK
+            bool(self._recorder.references) or n_passes * record_cost <= _PLOT_WORK
         )
         if self._thins:  # So that every change of stride falls on a power of two.
             return 1 << (stride - 1).bit_length(), is_plotted
@@ -112,7 +115,7 @@ class History:
 
     def room(self, step: int) -> int:
         """Return the most steps that the next block may take."""
-        if not self._is_on:
+        if not self._stride:
             return 2**62
         if self._n_waiting == len(self._buffer):
             self._flush()
@@ -136,19 +139,13 @@ class History:
         size = float(np.sqrt(self._system.target_sizes.sum()))
         self.measure(np.array([0]), x[None], None if x.any() else size)
 
-    def finish(
-        self, step: int, x: Array, residual: float | None = None
-    ) -> pd.DataFrame:
-        """Record the answer and return the table."""
-        if not self._is_on:
-            return empty_history()
-        if self._waiting and self._waiting[-1][-1] == step:  # The answer replaces it.
+    def finish(self, step: int, x: Array, residual: float | None = None) -> None:
+        """Record the answer, which replaces any snapshot of that step."""
+        if self._waiting and self._waiting[-1][-1] == step:
             self._waiting[-1] = self._waiting[-1][:-1]
             self._n_waiting = self._n_waiting - 1
         self._flush()
         self.measure(np.array([step]), x[None], residual)
-        steps, values = map(np.concatenate, zip(*self._rows, strict=True))
-        return history_table(steps, values, ["residual", *self._references])
 
     def _flush(self) -> None:
         if self._n_waiting:
@@ -166,9 +163,9 @@ class History:
             self._squared_residuals(snapshots) if residual is None else residual**2
         )
         points = snapshots.reshape(len(steps), -1)
-        for out, reference in zip(squares[1:], self._references.values(), strict=True):
+        for out, reference in zip(squares[1:], self._references, strict=True):
             _add_squared_distances(points, reference.ravel(), self._parseval, out)
-        self._rows.append((steps, np.sqrt(squares.T)))
+        self._recorder.add_rows(steps, np.sqrt(squares.T))
 
     @cached_property
     def _parseval(self) -> Array:
@@ -180,7 +177,7 @@ class History:
         """Return the triangular factor as one real product for each frequency."""
         assert isinstance(self._system, PreparedRows)
         planes, n2 = self._system.planes, self._system.n2
-        R, Z, rest, *_ = factor_samples(self._system.samples)
+        R, Z, rest, *_ = factor_of(self._system.samples)
         products = []
         for k, (first, width) in enumerate(
             zip(planes.first, planes.width, strict=True)

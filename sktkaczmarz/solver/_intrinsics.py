@@ -1,7 +1,8 @@
-"""A sparse row times four columns at once, in one vector register.
+"""Processor instructions that Numba does not emit: prefetches, and vector registers.
 
-Numba does not vectorise across four neighbouring sums, and takes twice as long. Each
-intrinsic is the plain function above it, which also serves when Numba is switched off.
+A sparse row is multiplied by four columns at once, in one vector register. Numba does
+not vectorise across four neighbouring sums, and takes twice as long. Each intrinsic is
+the plain function above it, which also serves when Numba is switched off.
 
 A row of `dense` fills one cache line: four numbers to read, then four to add to.
 """
@@ -16,9 +17,8 @@ from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from ..._common import Array
-
-LANES = 4
+from .._common import Array
+from ._compile import LANES
 
 _VECTOR, _LANE = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
 _FOUR = types.UniTuple(types.float64, LANES)
@@ -131,5 +131,36 @@ def _add_row(
     return types.void(values, indices, types.intp, types.intp, dense, _FOUR), generate
 
 
+@intrinsic
+def _prefetch(
+    typing_context: Context, matrix: types.Type, index: types.Type
+) -> tuple[Signature, Callable[..., object]]:
+    """Ask the processor to start loading matrix[index] into its outer caches."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        args: Sequence[ir.Value],
+    ) -> None:
+        array = context.make_array(matrix)(context, builder, args[0])
+        place = cgutils.unpack_tuple(builder, args[1])
+        address = cgutils.get_item_pointer(context, builder, matrix, array, place)
+        byte_pointer, flag = cgutils.voidptr_t, ir.IntType(32)
+        function = cgutils.get_or_insert_function(
+            builder.module,
+            ir.FunctionType(ir.VoidType(), [byte_pointer, flag, flag, flag]),
+            "llvm.prefetch.p0",
+        )
+        builder.call(
+            function,
+            [builder.bitcast(address, byte_pointer), flag(0), flag(1), flag(1)],
+        )
+
+    return types.void(matrix, index), generate
+
+
+# An intrinsic exists only in compiled code, and a prefetch is safe to skip.
+prefetch = (lambda *_: None) if config.DISABLE_JIT else _prefetch
 row_times = _plain_row_times if config.DISABLE_JIT else _row_times
 add_row = _plain_add_row if config.DISABLE_JIT else _add_row
