@@ -11,15 +11,7 @@ from numpy.typing import ArrayLike
 
 from ._base import TensorRegressor
 from ._callbacks import CallbackSupportMixin, observe, with_callbacks
-from ._common import (
-    Array,
-    Basis,
-    Seed,
-    check_basis,
-    check_flag,
-    is_lazy,
-    warn,
-)
+from ._common import Array, Basis, Seed, check_basis, check_flag, is_lazy, warn
 from ._inputs import hold_alike, positions_as_given, read_weights, without_unused
 from ._state import all_or_nothing
 from .solver import (
@@ -85,9 +77,10 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     solver : {"auto", "kaczmarz", "spectral"}, default="auto"
         The method of fitting. "kaczmarz" takes row steps, and "spectral" takes steps on
         all samples at once. "auto" takes row steps if you give `max_iter`, `block_size`
-        or `extended`, or if you give a number for `lambda_scale` without `alpha` or
-        `debias`. It also tries them on a large, tall system that shows no noise.
-        Otherwise it uses the spectral solver.
+        or `extended`. So does a number for `lambda_scale`, unless the fit must reach
+        the minimiser for `alpha` or `debias`, or must reach `tol` within `bounds` or on
+        a noisy system. "auto" also tries row steps on a large, tall system that shows
+        no noise. Otherwise it uses the spectral solver.
     omega : float, default=1.0
         The relaxation, which multiplies each row step. It must lie between 0 and 2.
     lambda_scale : float or "auto", default="auto"
@@ -109,7 +102,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     stopping : {"auto", "tol", "gcv", "discrepancy", "validation"}, default="auto"
         The rule that ends the fit.
 
-        - "gcv" stops where the estimated prediction error is least.
+        - "gcv" stops where the estimated prediction error is least. Despite the name,
+          the default solver estimates it from a marginal likelihood.
         - "tol" stops once the relative residual is below `tol`.
         - "discrepancy" stops once the residual is as small as `noise_level` implies.
         - "validation" stops where the residual on held-out samples is least.
@@ -181,7 +175,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     history_step : int, "auto" or None, default="auto"
         The number of steps between two rows of `history_`. With "auto", a small fit
         records every step, and a longer one records at least 100. A large system may
-        record fewer if only the residual is asked for. None records nothing.
+        record fewer if only the residual is asked for, down to the start and the end.
+        None records nothing.
     coef_true : array-like of shape (n2, n4, n3), optional
         The true coefficients, which add the column ``true_error`` to `history_`. They
         never influence the fit. They are compared directly with `coef_`, so after a
@@ -222,8 +217,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     stop_reason_ : str
         Why the fit ended. This is the name of the `stopping` rule if that was met, and
         "max_iter" if the steps ran out first. It is "least_squares" if no solution can
-        reach `tol`, "batch" after `partial_fit`, and "callback" if a
-        callback ended the fit.
+        reach `tol`, "gcv" if the spectral solver could not meet "discrepancy", "batch"
+        after `partial_fit`, and "callback" if a callback ended the fit.
     history_ : DataFrame
         The errors during the fit, indexed by ``iteration``. The columns are Frobenius
         norms: ``residual``, and on request ``true_error`` and ``ls_error``. The last
@@ -415,9 +410,10 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         """Update the model with one batch of a stream, in constant memory.
 
         By default, the result is the same as that of `fit` on all the rows so far,
-        whatever their order. If you ask for row steps, each batch gets `max_iter` of
-        them, or eight for each of its rows if that is not given. The batches should
-        then come in random order.
+        whatever their order. With `bounds` it may stop at another step, since it cannot
+        hold rows out. If you ask for row steps, each batch gets `max_iter` of them, or
+        eight for each of its rows if that is not given. The batches should then come in
+        random order.
 
         You cannot use a named `stopping` rule, `screening`, `debias` or `extended`,
         because they need all the rows at once.

@@ -52,6 +52,5 @@ from ._weights import (
     check_weight_values,
     check_weights,
     sample_size,
-    weight_norm,
     weighted_quantile,
 )

@@ -38,5 +38,8 @@ from ._tensors import (
     read_X_like,
     read_y,
     without_unused,
+    write,
+    write_like,
+    write_table,
+    write_values,
 )
-from ._writing import write, write_like, write_table, write_values

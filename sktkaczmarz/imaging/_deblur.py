@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from .._common import Seed, check_flag, check_nonnegative, warn
 from ..solver import Route, check_settings, idle_notes, refuse
 from ._blur import check_boundary, given_operators, operators
-from ._boundary import likeliest_operators
-from ._joint import Axis, compact, restore
+from ._joint import Axis, compact, likeliest_operators, restore
 from ._kernel import check_psf, deconvolve
 from ._passes import two_passes
 from ._pixels import read_image, write_image

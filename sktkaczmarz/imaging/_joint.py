@@ -3,6 +3,10 @@
 The blur's singular values are the products of those of its axes. Along a singular
 value σ of roughness ρ, the image has the variance noise · (1 + σ² / (penalty·ρ^slope)).
 The marginal likelihood chooses the penalty and the slope.
+
+It also chooses the rule at the edges. Every rule is judged under one prior, on lines of
+the image. The joint solution's own prior follows its operator, and so would count the
+jump across a wrapped edge as rough.
 """
 
 from collections.abc import Sequence
@@ -10,10 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
+import scipy.special
 
 from .._common import Array, divide, energy, row_blocks
+from ._blur import BOUNDARIES, gaussian_blur_operator
 from ._noise import compression_noise, flat_noise, unclipped_patches
 
 # The spectra of photographs fall about as 1 / ρ, and those of smooth scenes faster.
@@ -26,6 +33,10 @@ _MILD = 1e-5
 # Else the flat parts give it. They may be texture, so a level above the likeliest is
 # believed only up to this cost for each mode.
 _PLAUSIBLE = 0.02
+
+# Only the ends of a long line matter: this many pixels, or sigmas if that is more.
+_EDGE_PIXELS, _EDGE_SIGMAS = 256, 64
+_SAMPLED_LINES = 512
 
 
 def _halves(top: Array) -> tuple[Array, Array]:
@@ -125,7 +136,7 @@ def _sample(modes: Array) -> tuple[slice, ...]:
 def _spectrum(axes: Sequence[Axis], down: slice, across: slice) -> tuple[Array, Array]:
     """Return the eigenvalues and the roughness of some modes."""
     rows, columns = axes
-    # A flat image is as rough as the longest wave, or it would cost nothing at all.
+    # Give a flat image the roughness of the longest wave, or it would have no penalty.
     least = (np.pi / max(len(rows.eigenvalues), len(columns.eigenvalues))) ** 2
     return (
         np.outer(rows.eigenvalues[down], columns.eigenvalues[across]),
@@ -236,3 +247,49 @@ def restore(colours: Array, axes: Sequence[Axis], record: bool) -> pd.DataFrame:
     # Each colour stays at its own last penalty while the others go on.
     squares = pd.concat(map(pd.Series, paths), axis=1).ffill().sum(axis=1)
     return (unit * squares**0.5).rename_axis("iteration").to_frame("residual")
+
+
+def _ends(lines: Array, length: int) -> Array:
+    """Shorten the first axis to its two ends, faded smoothly into each other."""
+    if len(lines) <= length:
+        return lines
+    share = scipy.special.ndtr(np.linspace(-8, 8, length))[:, None]
+    return (1 - share) * lines[:length] + share * lines[-length:]
+
+
+def _operator(n: int, sigma: float, boundary: str | None) -> Array:
+    """With no rule, the scene goes on past the edges, as it does in a photograph."""
+    if boundary is not None:
+        return gaussian_blur_operator(n, sigma, boundary=boundary)
+    margin = min(int(4 * sigma + 0.5), n)
+    matrix = gaussian_blur_operator(n + 2 * margin, sigma, boundary="nearest")
+    return matrix[margin : margin + n]
+
+
+def _cost(lines: Array, operator: Array) -> float:
+    """Return minus the log likelihood of lines that are blurred random walks."""
+    n = operator.shape[1]
+    steps = 2 * np.sin(np.pi / 2 * np.arange(n).clip(0.25) / n)
+    blurred = scipy.fft.dct(operator, norm="ortho") / steps
+    gains, modes = np.linalg.eigh(blurred @ blurred.T)
+    counts, sums = np.full(len(gains), lines.shape[1]), energy(modes.T @ lines, axis=1)
+    return likelihood_costs(np.maximum(gains, 0), counts, sums)[0].min()
+
+
+def likeliest_operators(
+    colours: Array, sigma: float, given: Sequence[Array | None]
+) -> list[Array]:
+    """Return both operators. Those not given are Gaussian, under the likeliest rule."""
+    rules, length = (*BOUNDARIES, None), max(_EDGE_PIXELS, int(_EDGE_SIGMAS * sigma))
+    costs, span = np.zeros(len(rules)), np.ptp(colours)
+    for image, matrix in zip((colours, colours.swapaxes(0, 1)), given, strict=True):
+        if matrix is None and span and len(image) > 2:
+            lines = image[:, :: -(-image.shape[1] // _SAMPLED_LINES)].mean(axis=2)
+            lines = _ends(lines / span, length)
+            costs += [
+                _cost(lines, _operator(len(lines), sigma, rule)) for rule in rules
+            ]
+    return [
+        _operator(n, sigma, rules[costs.argmin()]) if matrix is None else matrix
+        for n, matrix in zip(colours.shape[:2], given, strict=True)
+    ]

@@ -152,14 +152,16 @@ class Recorder:
 
 @cache
 def _columns(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)  # Slower than the rest of a small table.
+    return pd.Index(names)  # Making it takes longer than the rest of a small table.
 
 
 def history_table(steps: Array, values: Array, names: Sequence[str]) -> pd.DataFrame:
     """Return the history, given its values (steps, names). A step's last row counts."""
     is_last = np.append(steps[1:] != steps[:-1], True)[: len(steps)]
     index = pd.Index(steps[is_last], name="iteration")
-    return pd.DataFrame(values[is_last], index, _columns(tuple(names)).copy())
+    return pd.DataFrame(
+        values[is_last], index, _columns(tuple(names)).copy(), copy=False
+    )
 
 
 def empty_history() -> pd.DataFrame:

@@ -104,7 +104,7 @@ def resolve_batch_route(
 
 
 def _is_penalised(settings: Settings) -> bool:
-    return settings.debias or bool(np.any(settings.alpha))
+    return settings.debias or bool(np.count_nonzero(settings.alpha))
 
 
 def _is_variant(settings: Settings) -> bool:

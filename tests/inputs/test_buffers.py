@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from oracle import gaussian
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
-from sktkaczmarz.solver.systems import _cost
 
 
 def unaligned(array):
@@ -35,10 +34,13 @@ X[np.abs(X) < 0.7] = 0
 WEIGHTS = np.linspace(0, 1, 30)
 
 
-def fit(options, *data):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_cost, "LARGEST_FACTOR", 0)  # So that products are taken.
-        return TensorKaczmarzRegressor(**options, random_state=0).fit(*data).coef_
+@pytest.fixture(scope="module")
+def fit(storage):
+    def without_a_factor(options, *data):
+        with storage("rows" if "max_iter" in options else "products"):
+            return TensorKaczmarzRegressor(**options, random_state=0).fit(*data).coef_
+
+    return without_a_factor
 
 
 @given(
@@ -47,7 +49,7 @@ def fit(options, *data):
     st.tuples(LAYOUTS, LAYOUTS, LAYOUTS),
     OPTIONS,
 )
-def test_any_buffers_of_a_sparse_matrix(form, index_type, layouts, options):
+def test_any_buffers_of_a_sparse_matrix(fit, form, index_type, layouts, options):
     odd = form(X)
     arrays = odd.data, odd.indices.astype(index_type), odd.indptr.astype(index_type)
     odd.data, odd.indices, odd.indptr = (
@@ -57,7 +59,7 @@ def test_any_buffers_of_a_sparse_matrix(form, index_type, layouts, options):
 
 
 @given(st.tuples(LAYOUTS, LAYOUTS, LAYOUTS, LAYOUTS), st.sampled_from([1, 2]), OPTIONS)
-def test_any_buffers_of_dense_arrays(layouts, n3, options):
+def test_any_buffers_of_dense_arrays(fit, layouts, n3, options):
     arrays = X, Y, WEIGHTS, np.arange(30)
     odd = [layout(array) for layout, array in zip(layouts, arrays, strict=True)]
     options = options | {"n_slices": n3, "fit_intercept": False}
@@ -81,7 +83,7 @@ def test_any_buffers_of_dense_arrays(layouts, n3, options):
         (sp.coo_array, "col"),
     ],
 )
-def test_indices_out_of_range_are_refused(form, name, value):
+def test_indices_out_of_range_are_refused(fit, form, name, value):
     broken = form(X)
     getattr(broken, name)[3] = value
     with pytest.raises(ValueError, match=r"^A .*Build it anew"):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import gap, noisy_system
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from sktkaczmarz import TensorKaczmarzRegressor, _estimator
 from sktkaczmarz.algebra import t_lstsq, t_product
@@ -247,3 +248,15 @@ def test_a_batch_that_cannot_be_solved_is_refused_at_once():
     with pytest.raises(ValueError, match="overflow"):
         model.partial_fit(A, 1e27 * Y[:99])
     assert gap(model.coef_, 1e15 * TRUTH) < 0.1
+
+
+def test_a_stream_that_outgrows_its_factor_warns_once_and_goes_on(storage):
+    A, B, truth = noisy_system(2002, 12, 2)
+    model = TensorKaczmarzRegressor(random_state=0).partial_fit(A[:2], B[:2])
+    with storage("rows", largest=100):
+        with pytest.warns(ConvergenceWarning, match="too large"):
+            model.partial_fit(A[2:102], B[2:102])
+        with warnings.catch_warnings(action="error"):
+            for rows in np.split(np.arange(102, 2002), 19):
+                model.partial_fit(A[rows], B[rows])
+    assert gap(model.coef_, truth) < 0.02

@@ -293,7 +293,7 @@ def equations_of(
     )
     now = _shifts(sums, len(lagging.X_mean))[0]
     plain = Normal(sums.gram[:, now, now], sums.cross[:, now, 0], sums.total[:, 0, 0])
-    # Held-out blocks set the penalty, so the size of the weights claims no evidence.
+    # Only the ratios of the weights matter here, since held-out blocks set the penalty.
     n = sample_size(1, sums.weight.sum(), np.sqrt(sums.squared_weight.sum()))
     n = max(n - 1 if centre else n, 1)
     return Equations(sums, plain, X_offsets[now], y_offsets, n)

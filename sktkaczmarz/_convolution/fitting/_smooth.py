@@ -134,7 +134,7 @@ def likeliest_shape(
         + [np.divide(_DECAY, _DECAY_UNIT), _SMOOTHNESS]
     )
     theta = np.append(start.log_sizes, [start.decay / _DECAY_UNIT, start.smoothness])
-    # With every limit closed, the first step would leap to one.
+    # Leave one limit open. If all are finite, L-BFGS-B's first step jumps to a limit.
     bounds = [(None, limits[0, 1]), *map(tuple, limits[1:])]
     normal = Normal(normal.gram, normal.cross / np.sqrt(normal.total), normal.total**0)
     theta = scipy.optimize.minimize(

@@ -28,7 +28,6 @@ from ._scan import (
     channel_squares,
     check_if_suspect,
     check_values,
-    count_entries,
     magnitude_problems,
     predict,
     result_dtype,

@@ -208,7 +208,7 @@ def count_rows(samples: Samples, will_merge: bool = True) -> tuple[Tally, Array]
     if len(empty):
         used = used[~is_empty[used]]
     start, step = 0, wanted
-    if not will_merge:  # Targets that all differ spare a look at A.
+    if not will_merge:  # Rows whose targets differ are distinct, so A need not be read.
         first = samples.B[used[:wanted], 0, 0]
         if len(np.unique(first)) == len(first):
             found, start = np.arange(len(first), dtype=np.uint64), len(used)

@@ -106,7 +106,7 @@ def count_entries(tensor: Tensor, weights: Array | None) -> tuple[Array, Array]:
     n1, n2, n3 = tensor.shape
     weights = np.broadcast_to(1.0, n1) if weights is None else weights
     filled, is_empty = np.zeros(n2 * n3), np.zeros(n1, bool)
-    if isinstance(tensor, OperatorTensor):  # A random vector is all that can tell.
+    if isinstance(tensor, OperatorTensor):  # Only a product can reveal an empty row.
         probe = np.random.default_rng(0).standard_normal((n2 * n3, 1))
         return np.full(n2, n3 * weights.sum()), tensor.times(probe)[:, 0] == 0
     if isinstance(tensor, SparseTensor):
@@ -186,7 +186,7 @@ def squared_row_norms(tensor: Tensor, mean: Array | None, threads: Threads) -> A
     )
     size = 2**20 if is_read_in_place and tensor[0].size > 8 else 2**17
     if tensor.size < 2**23:
-        threads = Threads()  # Over before another thread would wake.
+        threads = Threads()  # This is too little work to share.
     threads.each(measure, row_blocks(len(tensor), tensor[0].size, size))
     return norms
 
@@ -205,7 +205,7 @@ def _magnitude_limit(dtype: np.dtype) -> float:
 
 def largest_magnitude(tensor: Tensor, name: str) -> float:
     """Return the largest magnitude, and refuse NaN and infinity."""
-    if isinstance(tensor, OperatorTensor):  # Its response to a unit vector must do.
+    if isinstance(tensor, OperatorTensor):  # It has no entries, so probe it.
         probe = np.cos(np.arange(tensor.matrix.shape[1]) ** 2.0)[:, None]
         return float(np.abs(tensor.times(probe / np.linalg.norm(probe))).max())
     if isinstance(tensor, SparseTensor):  # Its values were checked when it was read.

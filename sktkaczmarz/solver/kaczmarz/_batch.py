@@ -120,7 +120,7 @@ def step_batch(
     """
     batch, planes, stands_in = system.samples, system.planes, goal != "steps"
     share = _share(batch, state)
-    # Weights that grow with time forget the poor early iterates, and their errors.
+    # Later batches count more in the running means, since early iterates are poor.
     late_share = 1 - (1 - share) ** 2
     state["energy"] = _blend(state["energy"], system.survey().mean_energy, share)
     alpha = planes.transform.per_frequency(settings.alpha, "alpha")
@@ -145,7 +145,8 @@ def step_batch(
     winners = scores.argmin(axis=0)
     shown = int(np.bincount(winners).argmax())
 
-    # Draws carry the weights within a batch. Between batches, this length does.
+    # Within a batch, rows are drawn by weight. A batch that is lighter than the others
+    # as a whole moves the iterate by only this share.
     state["heaviest"] = max(state["heaviest"], batch.total_weight / batch.n_rows)
     length = batch.total_weight / batch.n_rows / state["heaviest"]
     rule, is_even = Rule(), stands_in or bool(alpha.any())

@@ -16,11 +16,13 @@ from .._recorder import Recorder
 from .._settings import Settings
 from ..data import ChunkedRows, PreparedRows, Samples
 from ._fit import damping_of, lambda_scale, row_answer, start_of
+from ._kernel import NO_TARGETS, Record, step_cost
 from ._reference import SpectralReference
+from ._selection import RowSequence
 from ._snapshots import Snapshots
+from ._steps import RowSteps
 from ._stopping import as_matrices, stopping_rule
 from .algorithm import step_gain
-from .steps import NO_TARGETS, Record, RowSequence, RowSteps, step_cost
 
 _MOST_ROUNDS, _LEAST_STEPS, _AVERAGED_SHARE = 100, 16, 0.75
 # Steps that cost less than this many multiply-adds hide behind a round's overhead.

@@ -61,7 +61,7 @@ def _residual_squares(samples: Samples, coef: Array) -> Array:
 class _WhileFalling(Rule):
     """Lets steps run for as long as the residuals of freshly drawn rows keep falling.
 
-    A sample cannot see a rare row, so "tol" needs a check of all of them.
+    The draws may have missed an unusual row, so "tol" needs a check of all the rows.
     """
 
     def __init__(self, system: PreparedRows, tol: float) -> None:
@@ -79,7 +79,8 @@ class _WhileFalling(Rule):
         self.squares = _residual_squares(samples, samples.planes.to_coef(x))
         if np.all(self.squares <= self._solved):
             self.reason = "tol"
-        # The sample may only have been a little lucky. More than that is a rare row.
+        # A small excess can be chance in the draws. A large one means a row that they
+        # rarely reach, so give up.
         return self.reason == "tol" or bool(np.any(self.squares > 100 * self._solved))
 
 

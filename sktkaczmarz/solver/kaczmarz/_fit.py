@@ -11,24 +11,14 @@ from .._answer import Answer, Goal
 from .._recorder import Recorder
 from .._settings import Settings, check_bounds, check_coef
 from ..data import PreparedRows, RowSystem, Samples
+from ._kernel import Record, step_cost
 from ._reference import SpectralReference
+from ._selection import RowSequence
 from ._snapshots import Snapshots
+from ._sparse import SparseSteps, SparseThresholdSteps, ThresholdSteps
+from ._steps import BlockSteps, ColumnSteps, NumpySteps, RowSteps, Slack, even_terms
 from ._stopping import Rule, as_matrices, stopping_rule
 from .algorithm import damping
-from .steps import (
-    BlockSteps,
-    ColumnSteps,
-    NumpySteps,
-    Record,
-    RowSequence,
-    RowSteps,
-    Slack,
-    SparseSteps,
-    SparseThresholdSteps,
-    ThresholdSteps,
-    even_terms,
-    step_cost,
-)
 
 # A small system that will not converge is given a few seconds' worth of multiply-adds.
 _WORK_BUDGET = 10_000_000_000

@@ -194,6 +194,7 @@ def _useful_row_steps(plan: Plan) -> float:
     columns = (weights * noise).sum(axis=1)
     risk = (remains**2 * signal).sum(axis=(1, 2))
     risk += 2 * ((1 - remains) * count).sum(axis=2) @ columns
-    # A flat end is reached long before its least value. Well-conditioned systems need
-    # this allowance, or their steps would be damped too little.
+    # Take the first number of steps whose risk is nearly the least. The risk of a
+    # well-conditioned system levels off early, and its exact minimum would ask for too
+    # little damping.
     return float(steps[np.argmax(risk <= risk.min() + 0.005 * rank @ columns)])

@@ -10,7 +10,7 @@ from .._recorder import Recorder
 from .._settings import Settings
 from ..data import PreparedRows, RowSystem
 from ..systems import can_factor, factor_of
-from .steps import NO_MARKS, step_cost
+from ._kernel import NO_MARKS, step_cost
 
 # "auto" may always spend this many multiply-adds, and beyond it a third of the fit's.
 _FREE_WORK = 12_000_000

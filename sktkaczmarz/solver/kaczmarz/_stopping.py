@@ -230,8 +230,8 @@ class LeastError(Rule):
             self._best = x.copy()
         self._errors.append((step, error))
         has_stalled = step > self._least and _gain(self._errors, _PATIENCE) < _GAIN
-        # A rare row can stall the steps for long, but a consistent system is within
-        # reach.
+        # On a consistent system, go on after a stall: a row that is rarely drawn can
+        # cause one, and tol will still be reached.
         if (has_arrived or has_stalled) and not self._is_solvable:
             self.reason = self._name
         return self.reason != "max_iter"

@@ -235,7 +235,7 @@ def _stepped_answer(
     is_far = needed > _FAR
     if is_far and rows is None:
         return None
-    n_nudged = 2 if start.shape[1] == 1 else 1  # Four columns cost no more than three.
+    n_nudged = 2 if start.shape[1] == 1 else 1  # A sweep takes four columns at once.
     twins = Twins(levelled, start, settings.probe_seed, n_nudged, rows is not None)
     low, high = map(twins.tile, bounds)
     clip, lengths = partial(np.clip, a_min=low, a_max=high), step * scale**2

@@ -42,7 +42,7 @@ def _signs(system: System, n_columns: int, seed: int) -> Array:
     shape = system.n2 if is_rotated else n_rows, n_columns, transform.n3
     signs = transform.to_matrices(generator(seed, "twins").choice([-1.0, 1.0], shape))
     signs = signs if np.iscomplexobj(system.targets) else signs.real
-    if isinstance(system, Products):  # Each row gets the sign of its rank by size.
+    if isinstance(system, Products):  # Assign the signs by each row's size.
         return signs[:, np.argsort(np.argsort(energy(system.targets, (0, 2))))]
     if not is_rotated:
         return signs

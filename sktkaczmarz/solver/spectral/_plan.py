@@ -15,13 +15,7 @@ from .._answer import (
     tolerance_warning,
 )
 from .._settings import Settings
-from ..systems import (
-    System,
-    free_rows,
-    scale_ratio,
-    typical_entries,
-    with_weighting,
-)
+from ..systems import System, free_rows, scale_ratio, typical_entries, with_weighting
 from ._bidiagonal import Projection
 from ._modes import Modes
 from ._path import Path, at_steps, log_penalties
@@ -129,7 +123,8 @@ def _noise_rest(modes: Modes | Projection, n: float) -> Array:
 def stops_for(modes: Modes | Projection, path: Path, n: float) -> Stops:
     """Return the best stops, if the rows are worth n samples.
 
-    Steep slopes describe smooth unknowns, and so only the channels as given.
+    Slopes above one describe a smooth unknown, such as an image. Rescaled channels
+    would no longer be smooth, so they get only the slope of one.
     """
     slopes = SLOPES if modes.units is None else SLOPES[:1]
     return best_stops(
@@ -163,10 +158,11 @@ def _best_plan(modes: Modes | Projection, start: Array | float) -> Plan:
 def likelier(plain: Plan, standardised: Plan) -> Plan:
     """Choose between the plans for the channels as given and in their own units.
 
-    Steps reach small channels last. If only their units are small, that is too late.
+    The steps fit small channels last, and may stop before them. That is wrong for a
+    channel that is small only because of its unit.
     """
     margin = 0.0
-    if isinstance(plain.modes, Projection):  # Its probes make both costs scatter.
+    if isinstance(plain.modes, Projection):  # Random probes make both costs uncertain.
         margin = 2 * np.sqrt(plain.freedom().sum())
     if standardised.cost < plain.cost - margin:
         return standardised._replace(plain=plain)

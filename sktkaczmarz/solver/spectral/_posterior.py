@@ -76,7 +76,7 @@ def _lowest_penalty(spectrum: Spectrum) -> float:
 
 
 def _normalised(spectrum: Spectrum) -> Spectrum:
-    """Return the spectrum with no units, and with round-off as its least noise."""
+    """Return the spectrum scaled to one, with a noise of at least round-off."""
     totals = (spectrum.energy.sum(axis=1) + spectrum.rest).max(axis=0)
     totals[totals == 0] = 1
     return spectrum._replace(
@@ -131,7 +131,7 @@ def _weigh(cost: Array) -> tuple[Array, float, float]:
     chance, floor = _chances(n_penalties, n_freq), cost.min(axis=2, keepdims=True)
     likelihood = np.exp(np.maximum(floor - cost, -_UNDERFLOW))
     mixed = likelihood @ chance.reshape(-1, n_penalties).T
-    # Under huge counts the least cost is so large that it would round the rest away.
+    # Subtract the least cost first, or huge repeat counts would cost all the digits.
     least = floor.sum(axis=1).min()
     support = np.log(mixed).sum(axis=1) - (floor.sum(axis=1) - least)
     support = support.reshape(n_slopes, len(chance), n_penalties)
@@ -147,7 +147,7 @@ def _weigh(cost: Array) -> tuple[Array, float, float]:
 def _posteriors(spectrum: Spectrum, slopes: Sequence[float]) -> Iterator[Posterior]:
     """Yield the posterior of each group of targets, for a normalised spectrum."""
     grid = log_penalties(spectrum.eigenvalues, _lowest_penalty(spectrum))
-    # So far down, any row to spare rules the penalty out.
+    # A last, far smaller penalty stands for no noise. Any noisy residual rules it out.
     grid = np.append(grid, grid[-1] - 2 * np.log(_NO_NOISE / SPACING))
     shares = np.array([_noise_shares(spectrum, grid, slope) for slope in slopes])
     costs = _costs(spectrum, shares)
@@ -251,7 +251,7 @@ def best_stops(spectrum: Spectrum, path: Path, slopes: Sequence[float]) -> Stops
         return Stops(np.ones_like(steps))
     has_few_rows = spectrum.n <= _TOO_FEW_ROWS
     if has_few_rows and present.max() <= _HARMLESS_SPREAD * present.min():
-        return Stops(steps, -np.inf)  # No other model is to replace this answer.
+        return Stops(steps, -np.inf)  # This cost wins any comparison of units.
     if has_few_rows and spectrum.width.sum() > 1:
         flat = _as_one_frequency(spectrum)
         stops = best_stops(flat, Path(flat.eigenvalues), slopes)

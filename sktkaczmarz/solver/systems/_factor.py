@@ -10,15 +10,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 import scipy.linalg
 
-from ..._common import (
-    NO_WEIGHT,
-    Array,
-    Threads,
-    Transform,
-    adjoint,
-    energy,
-    row_blocks,
-)
+from ..._common import NO_WEIGHT, Array, Threads, Transform, adjoint, energy, row_blocks
 from ..data import (
     AnySamples,
     Chunk,

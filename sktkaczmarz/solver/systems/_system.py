@@ -44,7 +44,7 @@ class Counted(NamedTuple):
 def free_rows(system: System | Counted) -> float:
     """Return the samples left once the intercept has taken one.
 
-    Empty rows tell the intercept, so then it takes none of the others.
+    Empty rows determine the intercept by themselves, so then it costs no sample.
     """
     takes_one = system.means is not None and not system.tally.empty_rows
     return system.tally.sample_size(system.n2) - int(takes_one)
@@ -132,7 +132,7 @@ def unequal_units(system: Products, seed: int) -> Array | None:
         units = describe_channels(system)[1]
         return units if has_unequal_units(units) else None
     units = _probed_norms(system, _UNIT_PROBES, seed)
-    # Its faintest columns are mostly the edges of a picture, so they do not count.
+    # Ignore the faintest quarter, which in a scan are barely measured edge pixels.
     is_unequal = units.any() and has_unequal_units(units.clip(np.quantile(units, 0.25)))
     return units if is_unequal else None
 

@@ -20,7 +20,6 @@ from sklearn.preprocessing import MaxAbsScaler, OneHotEncoder
 from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz.metrics import make_scorers
 from sktkaczmarz.preprocessing import TensorStandardScaler
-from sktkaczmarz.solver.systems import _cost
 
 
 def system(n1=60, width=12, n_outputs=2, seed=0):
@@ -153,25 +152,25 @@ def test_a_stream_may_mix_sparse_and_dense_batches(options):
 
 @pytest.mark.parametrize("n3", [1, 2, 3])
 @pytest.mark.parametrize("n4", [1, 5, 20])
-def test_products_centre_and_weight_as_the_definition_does(n4, n3, monkeypatch):
-    monkeypatch.setattr(_cost, "LARGEST_FACTOR", 0)
+def test_products_centre_and_weight_as_the_definition_does(n4, n3, storage):
     X, y, weights = system(n_outputs=n4 * n3)
     A, B = (t.reshape(60, -1, n3) for t in (X, y))
     centred = (t - np.average(t, 0, weights) for t in (A, B))
-    fitted = model(alpha=3, tol=1e-11, n_slices=n3, n_jobs=2).fit(
-        sp.csr_array(X), y, weights
-    )
+    with storage("products"):
+        fitted = model(alpha=3, tol=1e-11, n_slices=n3, n_jobs=2).fit(
+            sp.csr_array(X), y, weights
+        )
     assert_allclose(fitted.coef_, oracle.direct(*centred, 3, weights), atol=1e-7)
     assert_allclose(fitted.predict(sp.csr_array(X)), fitted.predict(X), atol=1e-9)
 
 
-@pytest.mark.parametrize("limit", [0, 2**26])
+@pytest.mark.parametrize("held", ["products", "factor"])
 @pytest.mark.parametrize("unit", [1, 1 + 2j])
-def test_solve_takes_complex_sides(unit, limit, monkeypatch):
-    monkeypatch.setattr(_cost, "LARGEST_FACTOR", limit)
+def test_solve_takes_complex_sides(unit, held, storage):
     X, y, _ = system()
     A, b = X * unit, y[:, 0] + 1j * y[:, 1]
-    coef = solve(sp.csr_array(A), b, alpha=1, tol=1e-11).coef
+    with storage(held):
+        coef = solve(sp.csr_array(A), b, alpha=1, tol=1e-11).coef
     assert_allclose(coef, oracle.direct(A[..., None], b[:, None, None], 1), atol=1e-7)
 
 
@@ -314,31 +313,29 @@ def test_empty_channels_change_nothing(options, n3):
 
 @pytest.mark.parametrize("alpha", [0, 2, 1e9])
 @pytest.mark.filterwarnings("ignore:The stream is too large")
-def test_a_wide_sparse_stream_takes_the_steps_of_a_dense_one(alpha, monkeypatch):
-    monkeypatch.setattr(_cost, "LARGEST_FACTOR", 0)
+def test_a_wide_sparse_stream_takes_the_steps_of_a_dense_one(alpha, storage):
     X, y, weights = system()
     X[:, 1] /= 2000
     X[:20, 6:] = 0  # Later batches bring new channels.
     (wide, places), fits = hashed(X, 1), [model(alpha=alpha) for _ in range(2)]
-    for rows in np.split(np.arange(60), 3):
-        for fitted, data in zip(fits, (wide, X), strict=True):
-            fitted.partial_fit(data[rows], y[rows], weights[rows])
+    with storage("rows"):
+        for rows in np.split(np.arange(60), 3):
+            for fitted, data in zip(fits, (wide, X), strict=True):
+                fitted.partial_fit(data[rows], y[rows], weights[rows])
     assert gap(fits[0].coef_[places], fits[1].coef_) < 1e-9
     assert len(pickle.dumps(fits[0])) < 2 * fits[0].coef_.nbytes
 
 
 @pytest.mark.parametrize("n_batches", [1, 12])
 @pytest.mark.filterwarnings("ignore:The stream is too large")
-def test_the_damping_of_a_wide_stream_follows_each_targets_noise(
-    n_batches, monkeypatch
-):
+def test_the_damping_of_a_wide_stream_follows_each_targets_noise(n_batches, storage):
     rng = np.random.default_rng(0)
     X = sp.csr_array(rng.random((6000, 600)) < 0.01)
     y = (X @ rng.normal(size=600))[:, None] + [0.1, 7] * rng.normal(size=(6000, 2))
     whole, stream = model().fit(X[:3000], y[:3000]), model()
-    monkeypatch.setattr(_cost, "LARGEST_FACTOR", 0)
-    for rows in np.split(np.arange(3000), n_batches):
-        stream.partial_fit(X[rows], y[rows])
+    with storage("rows"):
+        for rows in np.split(np.arange(3000), n_batches):
+            stream.partial_fit(X[rows], y[rows])
     best, ours = (
         r2_score(y[3000:], m.predict(X[3000:]), multioutput="raw_values")
         for m in (whole, stream)

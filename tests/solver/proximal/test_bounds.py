@@ -18,7 +18,6 @@ from sklearn.linear_model import Ridge
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz.solver.proximal import _bounded, _minimiser
-from sktkaczmarz.solver.systems import _cost
 
 X, Y, TRUTH = noisy_system()
 
@@ -58,17 +57,16 @@ def test_each_row_step_is_clipped(low, n3, block_size):
 @pytest.mark.parametrize(
     ("shape", "alpha"), [((40, 6, 3), 0), ((40, 6, 3), 9), ((5, 8, 2), 1)]
 )
-def test_the_limit_is_the_bounded_minimiser(shape, alpha, route, monkeypatch):
+def test_the_limit_is_the_bounded_minimiser(shape, alpha, route, storage, monkeypatch):
     if route != "exact":
         monkeypatch.setattr(_minimiser, "_MOST_EXACT", 0)
-    if route == "products":
-        monkeypatch.setattr(_cost, "LARGEST_FACTOR", 0)
     A, B, _ = noisy_system(*shape, noise=1)
     A *= np.geomspace(1, 100, shape[1])[:, None]
     matrix = np.vstack([oracle.block_circulant(A), alpha**0.5 * np.eye(A[0].size)])
     targets = np.pad(oracle.stack(B), ((0, A[0].size), (0, 0)))
     expected = [lsq_linear(matrix, b, (-0.01, 0.3), "bvls", 1e-14).x for b in targets.T]
-    result = solve(A, B, alpha=alpha, stopping="tol", bounds=(-0.01, 0.3))
+    with storage(route.replace("exact", "factor")):
+        result = solve(A, B, alpha=alpha, stopping="tol", bounds=(-0.01, 0.3))
     assert_allclose(
         result.coef, oracle.unstack(np.transpose(expected), shape[2]), atol=1e-6
     )

@@ -4,6 +4,8 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracle import gap, gaussian, noisy_system
 from scipy.linalg import toeplitz
@@ -12,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.linear_model import Ridge
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
+from sktkaczmarz.solver.spectral import algorithm
 
 
 def held_out_score(X, y, n_train, form=np.asarray):
@@ -118,3 +121,15 @@ def test_alpha_of_other_fits():
     assert_allclose(plain.alpha_, 1e30 * TensorKaczmarzRegressor().fit(X, y).alpha_)
     assert_allclose(TensorKaczmarzRegressor(alpha=3).fit(X, y).alpha_, [3, 3])
     assert np.isnan(TensorKaczmarzRegressor(max_iter=99).fit(X, y).alpha_).all()
+
+
+@given(st.integers(0, 9999), st.integers(22, 36), st.sampled_from([0.3, 1.0, 3.0]))
+def test_the_default_fit_is_the_plain_algorithm(seed, n2, noise):
+    rng = np.random.default_rng(seed)
+    mixing = (
+        np.geomspace(1, 0.1, n2)[:, None] * np.linalg.qr(rng.normal(size=(n2, n2))).Q
+    )
+    A = rng.normal(size=(40, n2)) @ mixing
+    A /= A.std(axis=0)  # The channels are correlated, but have one unit.
+    b = A @ rng.normal(size=n2) + noise * rng.normal(size=40)
+    assert_allclose(solve(A, b).coef.ravel(), algorithm.damped_fit(A, b), atol=1e-8)

@@ -1,7 +1,5 @@
 """Spectral steps from products, on systems small enough to solve directly."""
 
-import warnings
-
 import dask.array as da
 import numpy as np
 import oracle
@@ -15,24 +13,23 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz.algebra import t_lstsq
-from sktkaczmarz.solver.data import planes_for
 from sktkaczmarz.solver.spectral import _convergence
-from sktkaczmarz.solver.systems import _cost, _products, prefers_factor
-
-LARGEST_FACTOR = _cost.LARGEST_FACTOR
+from sktkaczmarz.solver.systems import _cost, _products
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _no_factor():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_cost, "LARGEST_FACTOR", 0)
+@pytest.fixture(autouse=True)
+def _on_products(storage):
+    with storage("products"):
         yield
 
 
-def by_factor(call):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_cost, "LARGEST_FACTOR", LARGEST_FACTOR)
-        return call()
+@pytest.fixture
+def by_factor(storage):
+    def call(function):
+        with storage("factor"):
+            return function()
+
+    return call
 
 
 def graded(n1=120, n2=40, n3=3, n4=2, noise=1.0, seed=0):
@@ -63,7 +60,7 @@ def test_other_bases_and_a_penalty_for_each_frequency(basis):
 
 @pytest.mark.parametrize("source", ["memory", "file", "dask"])
 @pytest.mark.parametrize("n3", [1, 3])
-def test_weights_and_intercept_from_every_source(n3, source, tmp_path):
+def test_weights_and_intercept_from_every_source(n3, source, tmp_path, by_factor):
     A, B, _ = graded(n3=n3)
     A, weights = A + 1000, np.arange(120) % 4 / 2
     np.save(tmp_path / "X.npy", A)
@@ -98,7 +95,7 @@ def test_weights_and_intercept_from_every_source(n3, source, tmp_path):
     ids=str,
 )
 @pytest.mark.parametrize("n1", [30, 120])
-def test_every_rule_is_as_accurate_as_with_a_factor(n1, options):
+def test_every_rule_is_as_accurate_as_with_a_factor(n1, options, by_factor):
     ratios = []
     for seed in range(3):
         A, B, truth = graded(n1, seed=seed)
@@ -161,7 +158,7 @@ def test_columns_that_are_all_but_zero_are_not_blown_up():
         assert gap(solve(A, A @ truth + 0.005 * noise).coef.ravel(), truth) < 0.3
 
 
-def test_debias_matches_the_factor_and_warns_like_it():
+def test_debias_matches_the_factor_and_warns_like_it(by_factor):
     A, B, _ = noisy_system(400, 8, 2)
     options = {"debias": True, "noise_level": (0.3, 0.1), "tol": 1e-10}
     exact = by_factor(lambda: solve(A, B, **options))
@@ -190,7 +187,7 @@ def test_vectors_that_do_not_fit_in_memory_are_made_again(monkeypatch):
     assert_array_equal(solve(A, B).coef, kept)
 
 
-def test_a_fit_that_stops_short_warns_or_hands_over_to_a_factor(monkeypatch):
+def test_a_fit_that_stops_short_warns_or_hands_over_to_a_factor(monkeypatch, by_factor):
     monkeypatch.setattr(_convergence, "MOST_PRODUCTS", 14)
     A, B, truth = graded(noise=0)
     with pytest.warns(ConvergenceWarning, match="still changing"):
@@ -218,31 +215,3 @@ def test_a_callback_can_end_the_products(options):
 
     model = TensorKaczmarzRegressor(**options).set_callbacks(StopAtThird())
     assert model.fit(*graded()[:2]).stop_reason_ == "callback"
-
-
-@pytest.mark.parametrize(
-    ("shape", "expected"),
-    [
-        ((20, 10, 5), True),
-        ((40000, 400, 8), True),
-        ((3000, 2500, 1), True),
-        ((7000, 6500, 1), False),
-        ((9500, 8400, 1), False),
-    ],
-)
-def test_the_cheaper_engine_is_chosen(shape, expected):
-    A = np.broadcast_to(0.0, shape)
-    planes = planes_for("fft", A)
-    assert by_factor(lambda: prefers_factor(A, len(A), 1, planes, False)) == expected
-
-
-def test_a_stream_that_outgrows_its_factor_warns_once_and_goes_on(monkeypatch):
-    monkeypatch.setattr(_cost, "LARGEST_FACTOR", 100)
-    A, B, truth = noisy_system(2002, 12, 2)
-    model = TensorKaczmarzRegressor(random_state=0).partial_fit(A[:2], B[:2])
-    with pytest.warns(ConvergenceWarning, match="too large"):
-        model.partial_fit(A[2:102], B[2:102])
-    with warnings.catch_warnings(action="error"):
-        for rows in np.split(np.arange(102, 2002), 19):
-            model.partial_fit(A[rows], B[rows])
-    assert gap(model.coef_, truth) < 0.02

@@ -195,7 +195,7 @@ def test_channels_that_are_small_only_in_their_units_are_used(smallest):
         (
             {"stopping": "discrepancy", "noise_level": (0, 0.001)},
             "Raise noise_level",
-            "discrepancy",
+            "gcv",
         ),
         ({"debias": True, "noise_level": (3, 0.1)}, "Check noise_level", "tol"),
     ],

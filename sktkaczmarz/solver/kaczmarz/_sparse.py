@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ...._common import Array, as_double, row_blocks
-from ..._compile import compiled, frozen, inlined, prefetch, uint64, uncounted
-from ..._settings import Settings
-from ...data import Rows
-from ...proximal import soft_threshold
+from ..._common import Array, as_double, row_blocks
+from .._compile import compiled, frozen, inlined, prefetch, uint64, uncounted
+from .._settings import Settings
+from ..data import Rows
+from ..proximal import soft_threshold
 from ._kernel import Record
-from ._steps import RowSteps
-from ._variants import NumpySteps
+from ._steps import NumpySteps, RowSteps
 
 # Within a block the scale of x stays above this, so that z cannot overflow.
 _LEAST_SCALE = 1e-100

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._common import Array
-from ..._compile import compiled
-from ..._settings import Position
-from ...data import PreparedRows
+from ..._common import Array
+from .._compile import compiled
+from .._settings import Position
+from ..data import PreparedRows
 
 _LEAST_DRAW, _LARGEST_DRAW = 2048, 2**16
 

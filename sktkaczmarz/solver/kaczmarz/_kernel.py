@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._common import Array
-from ..._compile import frozen, inlined, prefetch, uint64, uncounted
-from ...data import Planes, PreparedRows, Rows
+from ..._common import Array
+from .._compile import frozen, inlined, prefetch, uint64, uncounted
+from ..data import Planes, PreparedRows, Rows
 
 _STEPS_AHEAD = 3
 
@@ -202,7 +202,7 @@ def _tiles(
 ) -> list[Array]:
     """Cut the (frequency, column) pairs into runs of equal cost, then tiles."""
     per_tile = max(1, _TILE_NUMBERS // (2 * n2))
-    if 4 * span < n2:  # For a band, finding the row is the cost.
+    if 4 * span < n2:  # A banded row costs more to fetch than to use.
         per_tile = max(per_tile, 16)
     k, column = np.divmod(np.arange(planes.n_freq * n_columns), n_columns)
     cost = span * planes.width[k] ** 2 + _LOOP_OVERHEAD
