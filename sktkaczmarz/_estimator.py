@@ -81,8 +81,10 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         the minimiser for `alpha` or `debias`, or must reach `tol` within `bounds` or on
         a noisy system. "auto" also tries row steps on a large, tall system that shows
         no noise. Otherwise it uses the spectral solver.
-    omega : float, default=1.0
-        The relaxation, which multiplies each row step. It must lie between 0 and 2.
+    omega : float or array-like of shape (n_steps,), default=1.0
+        The relaxation, which multiplies each row step. It must lie between 0 and 2. An
+        array is a schedule with one value for each step, whose last value goes on.
+        Warm starts and `partial_fit` continue it.
     lambda_scale : float or "auto", default="auto"
         The strength of the damping, which shortens the row steps but does not penalise
         the solution. The Notes give the formula. With "auto", the damping is chosen so
@@ -120,7 +122,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         given, the share is 0.2.
     average : bool or "auto", default="auto"
         Whether row steps return the mean of the second half of their iterates, instead
-        of a single iterate. With "auto", they do so unless `max_iter` is given.
+        of a single iterate. With "auto", they do so unless `max_iter` is given. Each
+        row of `history_` then describes that mean at its own step.
     alpha : float or array-like of shape (n3,) or (n4,), default=0.0
         The ridge penalty. The fit then minimises ``‖X * coef - y‖² + alpha ‖coef‖²``.
         An array gives one penalty for each frequency. If there is only one slice, it
@@ -287,7 +290,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         self,
         *,
         solver: str = "auto",
-        omega: float = 1.0,
+        omega: ArrayLike = 1.0,
         lambda_scale: float | str = "auto",
         lambda_floor: ArrayLike = 0.0,
         noise_level: tuple[float, float] | None = None,

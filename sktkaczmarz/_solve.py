@@ -30,7 +30,7 @@ def solve(
     *,
     sample_weight: ArrayLike | None = None,
     solver: str = "auto",
-    omega: float = 1.0,
+    omega: ArrayLike = 1.0,
     lambda_scale: float | str = "auto",
     lambda_floor: ArrayLike = 0.0,
     noise_level: tuple[float, float] | None = None,
@@ -83,6 +83,7 @@ def solve(
         steps if you give `max_iter` or another parameter that asks for them.
     omega, lambda_scale, lambda_floor, noise_level
         The relaxation and the damping, which together set the length of a row step.
+        `omega` may be an array with one value for each step.
     max_iter, stopping, tol, validation_fraction, average
         The number of steps, the rule that ends them, and whether to return their mean.
     alpha, screening, debias, bounds

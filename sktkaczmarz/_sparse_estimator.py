@@ -68,8 +68,9 @@ class SparseKaczmarzRegressor(TensorRegressor):
         The amount by which row steps shrink each entry of Z towards zero, or the norm
         of each channel. It has the units of the coefficients, and should be about as
         large as the largest of them. A threshold of zero gives plain SD-TRK.
-    omega : float, default=1.0
-        The relaxation, which multiplies each row step. It must lie between 0 and 2.
+    omega : float or array-like of shape (n_steps,), default=1.0
+        The relaxation, which multiplies each row step. It must lie between 0 and 2. An
+        array is a schedule with one value for each step, whose last value goes on.
     lambda_scale : float or "auto", default="auto"
         The strength of the damping, which shortens the row steps. It has the same
         meaning as in :class:`TensorKaczmarzRegressor`. The choice that "auto" makes
@@ -172,7 +173,7 @@ class SparseKaczmarzRegressor(TensorRegressor):
         sparsity: str = "entries",
         positive: bool = False,
         threshold: float = 1.0,
-        omega: float = 1.0,
+        omega: ArrayLike = 1.0,
         lambda_scale: float | str = "auto",
         lambda_floor: ArrayLike = 0.0,
         noise_level: tuple[float, float] | None = None,

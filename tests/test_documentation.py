@@ -39,6 +39,7 @@ SCRIPTS = {
     "camera_shake.py": ([], "restored: 2"),
     "benchmarks/images.py": (["--quick"], "tuned Wiener"),
     "benchmarks/large.py": (["--quick"], "ill-posed problems"),
+    "sensitivity_study.py": ([], "truncated SVD"),
     "variants.py": ([], "extended"),
     "benchmarks/recordings.py": (["--quick"], "padasip"),
     "benchmarks/accuracy.py": (["--quick"], "GCV ridge"),

@@ -13,9 +13,11 @@ import tempfile
 import threading
 import time
 from functools import partial
+from itertools import product
 
 import kaczmarz
 import numpy as np
+import pandas as pd
 from peers import (
     NumpyLoopRegressor,
     cholesky,
@@ -26,12 +28,13 @@ from peers import (
 )
 from problems import SHAPES, timing_system
 from sklearn.linear_model import SGDRegressor
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, ParameterGrid
 from threadpoolctl import threadpool_limits
 
-from sktkaczmarz import TensorKaczmarzRegressor
+from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz.algebra import t_product
 from sktkaczmarz.datasets import make_tensor_system
+from sktkaczmarz.experiments import compare
 from sktkaczmarz.metrics import make_scorers, relative_error
 
 Ours = partial(
@@ -150,6 +153,55 @@ def grid(shrink):
     report("the same, with history", "NumPy loop", recorded, loop)
 
 
+def study(shrink):
+    """Time 2,000 fits by `compare` and by hand, and a schedule against a constant."""
+    noise, grid = (0.01, 0.5), {"omega": [0.3, 0.5, 0.7, 1], "lambda_scale": range(5)}
+    systems = [
+        make_tensor_system(noise_level=noise, random_state=seed)
+        for seed in range(100 // shrink**2)
+    ]
+
+    def by_hand():
+        tables = []
+        for (trial, s), point in product(enumerate(systems), ParameterGrid(grid)):
+            errors = {"coef_true": s.coef_true, "track_ls_error": True}
+            result = solve(
+                s.X, s.y, **point, **errors, max_iter=2000, random_state=trial
+            )
+            tables.append(result.history.reset_index().assign(**point, trial=trial))
+        return pd.concat(tables)
+
+    search = GridSearchCV(
+        TensorKaczmarzRegressor(max_iter=2000, fit_intercept=False), grid
+    )
+    seconds = median_seconds(partial(compare, search, systems), by_hand, repeats=1)
+    report("a study of 2,000 fits", "a loop over solve", *seconds)
+    for n_steps in (2000, 200_000 // shrink):
+        fits = (
+            partial(
+                Ours(omega=omega, max_iter=n_steps, lambda_scale=0).fit,
+                systems[0].X,
+                systems[0].y,
+            )
+            for omega in (1.5 / np.sqrt(np.arange(1, n_steps + 1)), 0.7)
+        )
+        report(
+            f"a schedule of {n_steps}",
+            "a constant omega",
+            *median_seconds(*fits, repeats=21),
+        )
+
+
+def clean(shrink):
+    """Time the default history of tall systems with no noise."""
+    for shape in ((50000 // shrink, 50, 1, 1), (20000 // shrink, 100, 8, 2)):
+        s = make_tensor_system(*shape, random_state=0)
+        fits = (
+            partial(Ours(history_step=step).fit, s.X, s.y) for step in ("auto", None)
+        )
+        report(f"{shape}, no noise", "no history", *median_seconds(*fits, repeats=21))
+
+
 def default(shrink):
     """Time the default fit, with its history, on noisy systems."""
     model, ratios = Ours(history_step="auto"), []
@@ -262,6 +314,8 @@ WORKLOADS = {
         matrix,
         targets,
         grid,
+        study,
+        clean,
         blocks,
         stream,
         interrupt,

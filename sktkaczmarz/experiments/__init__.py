@@ -1,4 +1,4 @@
-"""The paper's experiments and two further ones, each returning a DataFrame."""
+"""The paper's experiments, and studies of your own. Each returns a DataFrame."""
 
 from ._image import image_reconstruction
 from ._published import published_results
@@ -12,8 +12,10 @@ from ._synthetic import (
     semi_convergence,
     well_conditioned,
 )
+from ._trials import compare
 
 __all__ = [
+    "compare",
     "damping_ablation",
     "ill_conditioned",
     "image_reconstruction",

@@ -1,11 +1,13 @@
 """The synthetic studies. Their defaults are the paper's settings."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import pandas as pd
 
 from .._common import Seed, check_nonnegative
+from ..model_selection import tabulate
 from ..theory import damped_horizon
 from ._trials import (
     ILL_CONDITIONED,
@@ -13,7 +15,7 @@ from ._trials import (
     PAPER_SHAPE,
     TRK,
     Shape,
-    compare,
+    against_trk,
     damped_method,
     trials,
 )
@@ -112,13 +114,13 @@ def semi_convergence(
     >>> final["delta"].tolist(), final["true_error"].is_monotonic_increasing
     ([0.0, 0.0001, 0.01], True)
     """
-    tables = []
-    for clean, delta in product(trials(n_trials, shape, system, random_state), deltas):
+    study = product(trials(n_trials, shape, system, random_state), deltas)
+    fits = []
+    for clean, delta in study:
         trial = clean.with_noise(check_nonnegative(delta, "Each of deltas"))[0]
-        tables.append(
-            trial.table(trial.run(max_iter, history_step, **TRK), delta=delta)
-        )
-    return pd.concat(tables, ignore_index=True)
+        fit = partial(trial.history, max_iter, history_step, **TRK)
+        fits.append(({"delta": delta, "trial": trial.number}, fit))
+    return tabulate(fits)
 
 
 def well_conditioned(
@@ -172,7 +174,7 @@ def well_conditioned(
     SD-TRK
     """
     study = trials(n_trials, shape, system, random_state, noise_level=noise_level)
-    return compare(
+    return against_trk(
         study, damped_method(omega, lambda_scale, noise_level), max_iter, history_step
     )
 
@@ -238,7 +240,7 @@ def ill_conditioned(
         noise_level=noise_level,
         **ILL_CONDITIONED,
     )
-    return compare(
+    return against_trk(
         study, damped_method(omega, lambda_scale, noise_level), max_iter, history_step
     )
 
@@ -299,7 +301,7 @@ def known_target(
     study = trials(
         n_trials, shape, system, random_state, noise_level=noise_level, **KNOWN_TARGET
     )
-    return compare(
+    return against_trk(
         study, damped_method(omega, lambda_scale, noise_level), max_iter, history_step
     )
 
@@ -366,7 +368,7 @@ def long_run(
         noise_level=noise_level,
         **ILL_CONDITIONED,
     )
-    return compare(
+    return against_trk(
         study, damped_method(omega, lambda_scale, noise_level), max_iter, history_step
     )
 
@@ -485,11 +487,16 @@ def damping_ablation(
         noise_level=noise_level,
         **ILL_CONDITIONED,
     )
-    rows = []
-    for trial, omega, scale in product(study, omegas, lambda_scales):
-        result = trial.run(
-            max_iter, max_iter, **damped_method(omega, scale, noise_level)
+    table = tabulate(
+        (
+            {"omega": omega, "lambda_scale": scale, "trial": trial.number},
+            partial(
+                trial.history,
+                max_iter,
+                max_iter,
+                **damped_method(omega, scale, noise_level),
+            ),
         )
-        labels = {"omega": omega, "lambda_scale": scale, "trial": trial.number}
-        rows.append({**labels, **result.history.iloc[-1]})
-    return pd.DataFrame(rows)
+        for trial, omega, scale in product(study, omegas, lambda_scales)
+    )
+    return table[table.pop("iteration") == max_iter].reset_index(drop=True)

@@ -1,5 +1,6 @@
 """The coefficient tensor that a fitted estimator or pipeline amounts to."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import TensorRegressor
-from .._common import Array, Data, as_numbers, float_dtype, row_blocks, warn
+from .._common import Array, Basis, Data, as_numbers, float_dtype, row_blocks, warn
 from .._inputs import (
     Layout,
     in_grid_order,
@@ -22,36 +23,65 @@ from ..algebra import t_identity, t_product
 from ..solver import OperatorTensor
 
 
-def _unwrap(
-    estimator: BaseEstimator, through: set[str], kinds: type | tuple[type, ...]
+def innermost(
+    estimator: BaseEstimator, through: Sequence[str] = ("best_estimator_", "regressor_")
 ) -> BaseEstimator:
-    while not isinstance(estimator, kinds):
-        if isinstance(estimator, Pipeline):
-            estimator = estimator[-1]
-        elif inner := through & set(dir(estimator)):
-            estimator = getattr(estimator, inner.pop())
-        else:
-            return None
+    """Return the last estimator in fitted pipelines, searches and target transforms."""
+    if isinstance(estimator, Pipeline):
+        return innermost(estimator[-1], through)
+    for name in through:
+        if hasattr(estimator, name):
+            return innermost(getattr(estimator, name), through)
     return estimator
 
 
 def final_regressor(
     estimator: BaseEstimator, kinds: type | tuple[type, ...] = TensorRegressor
 ) -> BaseEstimator:
-    """Return the fitted regressor inside pipelines, searches and target transforms."""
-    return _unwrap(estimator, {"best_estimator_", "regressor_"}, kinds)
+    """Return that estimator if it is of one of these kinds, and else None."""
+    return last if isinstance(last := innermost(estimator), kinds) else None
+
+
+def unwrapped(estimator: BaseEstimator) -> BaseEstimator:
+    """Return the last step of a pipeline that has no other, or else the estimator."""
+    while isinstance(estimator, Pipeline) and all(
+        step in (None, "passthrough") for _, step in estimator.steps[:-1]
+    ):
+        estimator = estimator[-1]
+    return estimator
+
+
+def coef_tensor(regressor: BaseEstimator) -> Array:
+    """Return any estimator's coef_ as (n2, n4, n3).
+
+    With fewer axes it is read as scikit-learn's (targets, features), of one slice.
+    """
+    if not hasattr(regressor, "coef_"):
+        raise ValueError(
+            f"{type(regressor).__name__} has no coefficient tensor, since it has no "
+            "coef_. Score it with neg_residual or tensor_scorer."
+        )
+    coef = as_numbers(regressor.coef_, "coef_")
+    return coef if coef.ndim > 2 else np.atleast_2d(coef).T[..., None]
+
+
+def basis_of(regressor: BaseEstimator) -> Basis:
+    """Return the basis of any estimator's t-product."""
+    if isinstance(regressor, TensorRegressor):
+        return regressor._basis
+    return getattr(regressor, "basis", "fft")
 
 
 def warn_of_transformed_truth(estimator: BaseEstimator) -> None:
     """Warn if a history compares coef_true with coefficients for transformed data."""
     model = getattr(estimator, "best_estimator_", estimator)
     regressor = final_regressor(model)
-    if regressor is None or regressor is model or regressor.coef_true is None:
+    if (
+        regressor is None
+        or regressor.coef_true is None
+        or regressor is unwrapped(model)
+    ):
         return
-    if isinstance(model, Pipeline) and model[-1] is regressor:
-        earlier = [step for _, step in model.steps[:-1]]
-        if all(step in (None, "passthrough") for step in earlier):
-            return
     warn(
         "true_error in history_ may be misleading. The regressor in this pipeline sees "
         "only transformed data, so it compares coef_true with coefficients in the "
@@ -62,8 +92,10 @@ def warn_of_transformed_truth(estimator: BaseEstimator) -> None:
 
 def prediction_layouts(estimator: BaseEstimator) -> tuple[Layout, Layout] | None:
     """Return the layouts in fit, if our regressor makes the predictions itself."""
-    regressor = _unwrap(estimator, {"best_estimator_"}, TensorRegressor)
-    return None if regressor is None else (regressor._X_layout, regressor._y_layout)
+    regressor = innermost(estimator, ["best_estimator_"])
+    if not isinstance(regressor, TensorRegressor):
+        return None
+    return regressor._X_layout, regressor._y_layout
 
 
 def _channels(layout: Layout, n3: int) -> Array | None:
@@ -96,12 +128,14 @@ def _in_order(values: Array, axis: int, found: Layout, wanted: Layout) -> Array:
 
 def equivalent_coef(
     estimator: BaseEstimator,
-    regressor: TensorRegressor,
+    regressor: BaseEstimator,
     X: Data,
     X_layout: Layout,
     y_layout: Layout,
 ) -> Array:
     """Return coefficients in the units and the order of the given layouts."""
+    if estimator is regressor and not isinstance(regressor, TensorRegressor):
+        return coef_tensor(regressor)
     if estimator is regressor:
         coef = _in_order(regressor.coef_, 0, regressor._X_layout, X_layout)
         return _in_order(coef, 1, regressor._y_layout, y_layout)
@@ -123,7 +157,7 @@ def equivalent_coef(
     rows = np.ones((1, n2, n3))
     if not isinstance(given, OperatorTensor):
         rows = as_numbers(given[: min(64, max(2**20 // (n2 * n3), 2))], "X")
-    precision, basis = np.sqrt(np.finfo(float_dtype(rows)).eps), regressor._basis
+    precision, basis = np.sqrt(np.finfo(float_dtype(rows)).eps), basis_of(regressor)
     rows = rows.astype(np.float64)
     centre = np.zeros((n2, n3)) if is_sparse else rows.mean(axis=0)
     size = np.abs(rows).max(axis=(0, 2))

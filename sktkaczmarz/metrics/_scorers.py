@@ -11,8 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._base import TensorRegressor
-from .._common import Array, Data, as_numbers, as_tensor
+from .._common import Array, Basis, Data, Transform, as_numbers, as_tensor, check_basis
 from .._inputs import (
     Layout,
     flat_pair,
@@ -23,10 +22,12 @@ from .._inputs import (
     read_y,
     without_unused,
 )
-from ..solver import FlatTensor, least_squares_reference
+from ..solver import FlatTensor, least_squares_reference, predict
 from ._equivalent import (
+    basis_of,
+    coef_tensor,
     equivalent_coef,
-    final_regressor,
+    innermost,
     prediction_layouts,
     warn_of_transformed_truth,
 )
@@ -39,7 +40,8 @@ class WeightedScorer:
     """A picklable scorer, for a function of (estimator, X, y, sample_weight)."""
 
     def __init__(self, name: str, function: Scorer, takes_weights: bool = True) -> None:
-        self._name, self._function, self._takes_weights = name, function, takes_weights
+        self.__name__ = name  # scikit-learn's displays label their axis with it.
+        self._function, self._takes_weights = function, takes_weights
         # None makes a search raise an error for weights that were not asked for.
         self._requests: dict[str, bool | str | None] = (
             {"sample_weight": None} if takes_weights else {}
@@ -82,7 +84,17 @@ class WeightedScorer:
         return self._takes_weights
 
     def __repr__(self) -> str:
-        return f"<scorer {self._name}>"
+        return f"<scorer {self.__name__}>"
+
+
+def _predict(estimator: BaseEstimator, X: Data) -> Data:
+    """Return the predictions of an estimator, even one that has only coefficients."""
+    if hasattr(estimator, "predict") or not hasattr(estimator, "coef_"):
+        return estimator.predict(X)
+    coef = coef_tensor(estimator)
+    transform = Transform(coef.shape[2], basis_of(estimator))
+    intercept = np.resize(getattr(estimator, "intercept_", 0.0), coef.shape[1:])
+    return predict(read_X(X, transform.n3)[0], coef, intercept, transform)
 
 
 def _paired(
@@ -90,7 +102,7 @@ def _paired(
 ) -> tuple[Array, Array, Array | None]:
     """Return the targets, their predictions and the weights."""
     observed, predicted = flat_pair(
-        y, estimator.predict(X), X, prediction_layouts(estimator)
+        y, _predict(estimator, X), X, prediction_layouts(estimator)
     )
     weights = read_weights(sample_weight, X, len(observed), True)
     return without_unused(observed, weights), predicted, weights
@@ -114,6 +126,10 @@ class _System:
         self._coef_true = (
             None if coef_true is None else as_tensor(coef_true, "coef_true").copy()
         )
+
+    def solve_ahead(self) -> None:
+        """Check coef_true, and solve now so that parallel workers need not."""
+        X, y = self._X, self._y
         n3, tensor = None, read_X(X)[0]
         if tensor.shape[2] > 1 or is_labelled(X) or len(np.shape(X)) == 3:
             n3 = tensor.shape[2]
@@ -121,7 +137,6 @@ class _System:
             n3 = np.shape(y if self._coef_true is None else self._coef_true)[2]
         if n3 is None or isinstance(tensor, FlatTensor):
             return  # The solution of a large system may be slow, so it waits.
-        # Solved now, so that parallel workers receive the solutions ready-made.
         for centre in (False, True):
             shape = self._least_squares(n3, "fft", centre).shape
         if self._coef_true is not None:
@@ -134,7 +149,8 @@ class _System:
         A = A if isinstance(A, FlatTensor) else as_numbers(A, "X")
         return hold_alike(A, B, None, self._X)[:2]
 
-    def _least_squares(self, n3: int, basis: str | Array, centre: bool) -> Array:
+    def _least_squares(self, n3: int, basis: Basis, centre: bool) -> Array:
+        basis = check_basis(basis, n3)
         key = n3, basis if isinstance(basis, str) else basis.tobytes(), centre
         if key not in self._solutions:
             self._solutions[key] = least_squares_reference(
@@ -142,15 +158,16 @@ class _System:
             )
         return self._solutions[key]
 
-    def _coef(self, estimator: BaseEstimator, X: Data) -> tuple[Array, TensorRegressor]:
-        regressor = final_regressor(estimator)
-        if regressor is None:
+    def _coef(self, estimator: BaseEstimator, X: Data) -> tuple[Array, BaseEstimator]:
+        regressor = innermost(estimator)
+        n3, truth = coef_tensor(regressor).shape[2], self._coef_true
+        if truth is not None and n3 != truth.shape[2]:
             raise ValueError(
-                f"{type(estimator).__name__} has no coefficient tensor, since it does "
-                "not end in a TensorKaczmarzRegressor or a SparseKaczmarzRegressor. "
-                "Score it with neg_residual or tensor_scorer."
+                f"{type(regressor).__name__} has no coefficient tensor with the "
+                f"{truth.shape[2]} slices of coef_true, since its coef_ has shape "
+                f"{np.shape(regressor.coef_)}. Score it with neg_residual or "
+                "tensor_scorer."
             )
-        n3 = regressor.coef_.shape[2]
         if n3 not in self._layouts:
             try:
                 self._read(n3)
@@ -172,7 +189,9 @@ class _System:
         assert self._coef_true is not None
         names = "the estimator's coefficients", "coef_true"
         coef, regressor = self._coef(estimator, X)
-        if np.array_equal(np.asarray(regressor.coef_true), self._coef_true):
+        if np.array_equal(
+            np.asarray(getattr(regressor, "coef_true", None)), self._coef_true
+        ):
             warn_of_transformed_truth(estimator)
         return -distance(coef, self._coef_true, names)
 
@@ -184,9 +203,9 @@ class _System:
         sample_weight: ArrayLike | None,
     ) -> float:
         coef, regressor = self._coef(estimator, X)
-        reference = self._least_squares(
-            coef.shape[2], regressor._basis, bool(regressor.fit_intercept)
-        )
+        has_intercept = np.any(getattr(regressor, "intercept_", 0))
+        centre = bool(getattr(regressor, "fit_intercept", has_intercept))
+        reference = self._least_squares(coef.shape[2], basis_of(regressor), centre)
         return -distance(
             coef, reference, ("the estimator's coefficients", "those of X and y")
         )
@@ -197,9 +216,11 @@ def make_scorers(
 ) -> dict[str, Scorer]:
     """Make scorers for the true error, the residual and the least-squares error.
 
-    The scorers accept a regressor or a pipeline that ends in one, and report its errors
-    in the units of `X` and `y`. If a pipeline as a whole is not a t-product, the true
-    error and the least-squares error raise a ValueError.
+    The scorers accept any estimator whose ``coef_`` has the shape (n2, n4, n3), or with
+    one slice the shape that scikit-learn's linear models give it. They also accept a
+    pipeline that ends in one, and report its errors in the units of `X` and `y`. If a
+    pipeline as a whole is not a t-product, the true error and the least-squares error
+    raise a ValueError.
 
     Parameters
     ----------
@@ -238,6 +259,7 @@ def make_scorers(
     {'lambda_scale': 3}
     """
     system = _System(X, y, coef_true)
+    system.solve_ahead()
     scorers: dict[str, Scorer] = {
         "neg_true_error": system.neg_true_error,
         "neg_residual": _neg_residual,
@@ -246,6 +268,15 @@ def make_scorers(
     if coef_true is None:
         del scorers["neg_true_error"]
     return {name: WeightedScorer(name, function) for name, function in scorers.items()}
+
+
+def error_of(
+    name: str, estimator: BaseEstimator, X: Data, y: Data, coef_true: ArrayLike | None
+) -> float:
+    """Return a fitted estimator's "residual", "true_error" or "ls_error"."""
+    if name == "residual":
+        return -_neg_residual(estimator, X, y, None)
+    return -getattr(_System(X, y, coef_true), f"neg_{name}")(estimator, X, y, None)
 
 
 class _Predictions(RegressorMixin, BaseEstimator):

@@ -1,5 +1,6 @@
 """A score over one or two parameters of a search."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any, Self
 
@@ -8,15 +9,16 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._common import Array
-from ..model_selection import parameter_label
-from ._style import COLOURS, Axes, axes, is_seed, label_of, text_of
+from .._common import Array, is_number
+from ..model_selection import is_seed, parameter_label
+from ._style import COLOURS, Axes, axes, label_of, prefer_log, text_of, told_apart
 
 
 class AblationDisplay:
     """A heat map of a score over two parameters, or a curve over one.
 
-    The best value is outlined. In the heat map, darker cells are better.
+    The best value is outlined. In the heat map, darker cells are better, and a cell
+    with no value is blank. A randomised search gets one point for each candidate.
 
     Parameters
     ----------
@@ -38,6 +40,8 @@ class AblationDisplay:
         The heat map, if there are two parameters.
     line_ : matplotlib Line2D or None
         The curve, if there is one parameter.
+    points_ : matplotlib PathCollection or None
+        The points of a randomised search, which take the place of those two.
 
     Examples
     --------
@@ -70,15 +74,16 @@ class AblationDisplay:
         score: str | None = None,
         ax: Axes | None = None,
     ) -> Self:
-        """Draw the mean test scores of a fitted ``GridSearchCV``.
+        """Draw the mean test scores of a fitted search.
 
-        The scores are averaged over ``random_state`` if that is in the grid. If the
-        search has parameters that are on neither axis, each cell shows the best score
-        over those.
+        The scores are averaged over the folds, and over ``random_state`` if that is in
+        the grid. If the search has parameters that are on neither axis, each cell shows
+        the best score over those. Of a halving search, only the last round is shown,
+        since earlier scores are not comparable. The title names all of this.
 
         Parameters
         ----------
-        estimator : GridSearchCV
+        estimator : GridSearchCV, RandomizedSearchCV or a halving search
             A fitted search.
         x, y : str, optional
             The names of the parameters for the two axes. You may leave out the prefix
@@ -110,7 +115,7 @@ class AblationDisplay:
         score = score or (estimator.refit if estimator.refit in scores else scores[0])
         if score not in scores:
             raise ValueError(f"score must be one of {scores}, got {score!r}.")
-        table = _best_scores(results["params"], results[f"mean_test_{score}"], x, y)
+        table = _best_scores(estimator, results[f"mean_test_{score}"], x, y)
         name = estimator.scoring if isinstance(estimator.scoring, str) else score
         is_error = name.startswith("neg_")
         label = label_of(name.removeprefix("neg_"))
@@ -119,7 +124,7 @@ class AblationDisplay:
         ).plot(ax)
 
     def plot(self, ax: Axes | None = None) -> Self:
-        """Draw the heat map or the curve.
+        """Draw the heat map, the curve or the points.
 
         Parameters
         ----------
@@ -132,61 +137,122 @@ class AblationDisplay:
             The display.
         """
         values = self.table.to_numpy(float)
-        if np.isnan(values).all():
+        if not len(finite := values[np.isfinite(values)]):
             raise ValueError(
-                "Every score is NaN. Search with error_score='raise' to see why."
+                "Every score is NaN or infinite. Search with error_score='raise' to "
+                "see why."
             )
-        self.ax_ = axes(ax)
-        self.figure_ = self.ax_.figure
+        self.ax_ = ax = axes(ax)
+        self.figure_ = ax.figure
         self.im_: Any = None
         self.line_: Any = None
-        is_wide = bool(np.nanmax(values) > 5 * np.nanmin(values) > 0)
-        best = int((np.nanargmin if self.lower_is_better else np.nanargmax)(values))
-        draw = self._draw_curve if values.ndim == 1 else self._draw_map
-        draw(self.ax_, values, best, is_wide)
+        self.points_: Any = None
+        worth = values if self.lower_is_better else -values
+        best = int(np.nan_to_num(worth, nan=np.inf).argmin())
+        if self.table.attrs.get("is_sampled"):
+            self._draw_points(ax, values, best)
+        elif values.ndim == 1:
+            self._draw_curve(ax, values, best)
+        else:
+            self._draw_map(ax, values, best)
+        notes = list(self.table.attrs.get("notes", ()))
+        if values.ndim == 1 and len(finite) < len(values):
+            notes.append(f"{len(values) - len(finite)} with no finite score not drawn")
+        if notes:
+            title = textwrap.fill("; ".join(notes), 70)
+            ax.set_title(title, fontsize="small", parse_math=False)
         return self
 
-    def _draw_curve(self, ax: Axes, values: Array, best: int, is_wide: bool) -> None:
-        (self.line_,) = ax.plot(values, "o-", color=COLOURS[0])
-        ax.plot(
-            best, values[best], "o", color=COLOURS[1], markersize=14, fillstyle="none"
-        )
-        _label_axis(ax.xaxis, self.table.index)
-        ax.set(ylabel=self.label, yscale="log" if is_wide else "linear")
-        ax.grid(alpha=0.25)
+    def _draw_curve(self, ax: Axes, values: Array, best: int) -> None:
+        places = _place(ax, "x", self.table.index, ax.get_xscale() == "log")
+        (self.line_,) = ax.plot(places, values, "o-", color=COLOURS[0])
+        _ring(ax, places[best], values[best])
+        self._show_values_on_y(ax, values)
 
-    def _draw_map(self, ax: Axes, values: Array, best: int, is_wide: bool) -> None:
+    def _draw_points(self, ax: Axes, values: Array, best: int) -> None:
+        index = self.table.index
+        x = _place(ax, "x", index.get_level_values(0), True)
+        if index.nlevels == 1:
+            self.points_ = ax.scatter(x, y := values, color=COLOURS[0])
+            self._show_values_on_y(ax, values)
+        else:
+            y = _place(ax, "y", index.get_level_values(1), True)
+            self.points_ = ax.scatter(
+                x, y, 60, values, edgecolors="grey", **self._colouring(values)
+            )
+            self._add_colour_bar(ax, self.points_, values)
+        _ring(ax, x[best], y[best])
+
+    def _draw_map(self, ax: Axes, values: Array, best: int) -> None:
+        _place(ax, "x", self.table.columns, False)
+        _place(ax, "y", self.table.index, False)
         self.im_ = ax.imshow(
-            values,
-            cmap="cividis" if self.lower_is_better else "cividis_r",
-            norm="log" if is_wide else "linear",
-            origin="lower",
-            aspect="auto",
+            values, origin="lower", aspect="auto", **self._colouring(values)
         )
         for (row, column), value in np.ndenumerate(values):
-            is_dark = np.isfinite(value) and sum(self.im_.to_rgba(value)[:3]) < 1.5
-            ax.text(
-                column,
-                row,
-                f"{value:.3g}",
-                ha="center",
-                va="center",
-                color="white" if is_dark else "black",
-            )
+            if not np.isnan(value):
+                is_dark = np.isfinite(value) and sum(self.im_.to_rgba(value)[:3]) < 1.5
+                colour = "white" if is_dark else "black"
+                ax.text(
+                    column, row, f"{value:.3g}", ha="center", va="center", color=colour
+                )
         row, column = np.unravel_index(best, values.shape)
         corners = np.array([[-1, 1, 1, -1, -1], [-1, -1, 1, 1, -1]]) * 0.47
-        ax.plot(column + corners[0], row + corners[1], color="white", linewidth=2)
-        _label_axis(ax.xaxis, self.table.columns)
-        _label_axis(ax.yaxis, self.table.index)
-        bar = self.figure_.colorbar(self.im_, ax=ax, label=self.label, format="%.3g")
-        if is_wide:
-            bar.set_ticks(np.geomspace(np.nanmin(values), np.nanmax(values), 5))
+        ax.plot(column + corners[0], row + corners[1], color=COLOURS[1], linewidth=2)
+        self._add_colour_bar(ax, self.im_, values)
+
+    def _show_values_on_y(self, ax: Axes, values: Array) -> None:
+        ax.set_ylabel(self.label, parse_math=False)
+        if _is_wide(values):
+            prefer_log(ax, "y")
+        ax.grid(alpha=0.25)
+
+    def _colouring(self, values: Array) -> dict[str, Any]:
+        return {
+            "cmap": "cividis" if self.lower_is_better else "cividis_r",
+            "norm": "log" if _is_wide(values) else "linear",
+        }
+
+    def _add_colour_bar(self, ax: Axes, coloured: Any, values: Array) -> None:
+        bar = self.figure_.colorbar(coloured, ax=ax, format="%.3g")
+        bar.set_label(self.label, parse_math=False)
+        if _is_wide(values):
+            low, high = coloured.get_clim()
+            bar.set_ticks(np.geomspace(low, high, 5))
             bar.minorticks_off()
 
 
-def _label_axis(axis: Any, index: pd.Index) -> None:
-    axis.set_ticks(range(len(index)), [text_of(value) for value in index])
-    axis.set_label_text(index.name)
+def _is_wide(values: Array, ratio: float = 5.0) -> bool:
+    """Tell whether the finite values are better seen on a logarithmic scale."""
+    finite = values[np.isfinite(values)]
+    return bool(finite.max() > ratio * finite.min() > 0)
+
+
+def _ring(ax: Axes, x: float, y: float) -> None:
+    ax.plot(x, y, "o", color=COLOURS[1], markersize=14, fillstyle="none")
+
+
+def _place(ax: Axes, name: str, index: pd.Index, is_to_scale: bool) -> Array:
+    """Label the axis "x" or "y", and return where each value of a parameter lies on it.
+
+    The values are evenly spaced, unless they are numbers that can be drawn to scale.
+    """
+    axis, values = getattr(ax, f"{name}axis"), np.array(list(index), object)
+    axis.set_label_text(index.name, parse_math=False)
+    is_numeric = all(map(is_number, values))
+    if is_to_scale and is_numeric and (axis.get_scale() != "log" or values.min() > 0):
+        if _is_wide(values.astype(float), 30):
+            prefer_log(ax, name)
+        return values.astype(float)
+    ax.set(**{f"{name}scale": "linear"})
+    places, distinct = (
+        index.factorize() if is_to_scale else (np.arange(len(index)), index)
+    )
+    texts = told_apart([text_of(value) for value in distinct])
+    is_crowded = name == "x" and len(texts) * max(map(len, texts)) > 60
+    slant = {"rotation": 30, "ha": "right"} if is_crowded else {}
+    axis.set_ticks(range(len(texts)), texts, parse_math=False, **slant)
+    return places
 
 
 def _parameter(candidates: list[dict[str, object]], key: str) -> pd.Categorical:
@@ -232,14 +298,45 @@ def _axes_of(runs: pd.DataFrame, x: str | None, y: str | None) -> dict[str, str]
 
 
 def _best_scores(
-    candidates: list[dict[str, object]], scores: Array, x: str | None, y: str | None
+    search: BaseEstimator, scores: Array, x: str | None, y: str | None
 ) -> pd.DataFrame | pd.Series:
-    """Return the mean over seeds, at its best over the parameters not on an axis."""
-    keys = dict.fromkeys(key for candidate in candidates for key in candidate)
-    runs = pd.DataFrame({key: _parameter(candidates, key) for key in keys})
-    labels = _axes_of(runs, x, y)
-    settings = [runs[key] for key in runs if key in labels or not is_seed(key)]
-    means = pd.Series(scores).groupby(settings, observed=True).mean()
-    best = means.groupby(list(labels), observed=False).max()
+    """Return the mean over seeds, at its best over the parameters not on an axis.
+
+    The result's `attrs` hold notes that say so, and whether the search is randomised.
+    """
+    results, notes = search.cv_results_, []
+    resource = getattr(search, "resource", None)  # What a halving search raises.
+    keys = dict.fromkeys(key for candidate in results["params"] for key in candidate)
+    runs = pd.DataFrame(
+        {k: _parameter(results["params"], k) for k in keys if k != resource}
+    )
+    labels, values = _axes_of(runs, x, y), pd.Series(scores)
+    if resource is not None:
+        is_last = results["iter"] == results["iter"].max()
+        runs, values = runs[is_last], values[is_last]
+        notes.append(
+            f"last round of halving, with {search.n_candidates_[-1]} of "
+            f"{search.n_candidates_[0]} candidates and "
+            f"{resource}={search.n_resources_[-1]}"
+        )
+    hidden = [key for key in runs if key not in labels and runs[key].nunique() > 1]
+    averaged = [key for key in hidden if is_seed(key)]
+    optimised = [key for key in hidden if not is_seed(key)]
+    # A seed that failed makes the mean NaN, and is not skipped.
+    settings = [runs[key] for key in (*labels, *optimised)]
+    means = values.groupby(settings, observed=True).agg(
+        lambda part: part.mean(skipna=False)
+    )
+    is_sampled = hasattr(search, "param_distributions")
+    best = means.groupby(list(labels), observed=is_sampled).max()
     best = best.rename_axis(list(labels.values()))
-    return best if len(labels) == 1 else best.unstack(0)
+    best = best if len(labels) == 1 or is_sampled else best.unstack(0)
+    if optimised:
+        words = "also varies" if is_sampled and len(best) == len(means) else "best over"
+        notes.append(f"{words} {', '.join(optimised)}")
+    if search.n_splits_ > 1:
+        averaged.append(f"{search.n_splits_} folds")
+    if averaged:
+        notes.append(f"mean over {' and '.join(averaged)}")
+    best.attrs = {"notes": notes, "is_sampled": is_sampled}
+    return best

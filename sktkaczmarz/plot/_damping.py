@@ -7,7 +7,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._base import TensorRegressor
-from ._style import COLOURS, Axes, axes, fitted_regressor
+from ._style import (
+    COLOURS,
+    Axes,
+    axes,
+    fitted_regressor,
+    prefer_log,
+    prefer_ticks,
+)
 
 
 class DampingDisplay:
@@ -76,10 +83,10 @@ class DampingDisplay:
         (self.line_,) = ax.plot(
             values, "o-" if len(values) <= 48 else "-", color=COLOURS[0]
         )
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        prefer_ticks(ax, integer=True)
         if values.max() > 10 * values.min() > 0:
-            ax.set_yscale("log")
-        else:
+            prefer_log(ax, "y")
+        elif ax.get_yscale() == "linear":
             ax.set_ylim(0, 1.1 * values.max() or 1)
         ax.set(xlabel="frequency k", ylabel=r"damping $\lambda_k$")
         ax.grid(alpha=0.25)

@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._convolution import ConvolutionRegressor
-from ._style import COLOURS, DASHES, Axes, axes, fitted_regressor
+from ._style import (
+    COLOURS,
+    DASHES,
+    Axes,
+    add_legend,
+    axes,
+    fitted_regressor,
+    prefer_ticks,
+)
 
 _MOST_LABELS = 12
 
@@ -146,9 +154,9 @@ class FilterDisplay:
                 self.bands_.append(
                     ax.fill_between(lags, coef[c, j] - half, coef[c, j] + half, **style)
                 )
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        prefer_ticks(ax, integer=True)
         ax.set(xlabel="lag in samples", ylabel="coefficient")
         ax.grid(alpha=0.25)
         if len(self.lines_) <= _MOST_LABELS:
-            ax.legend()
+            add_legend(ax, self.lines_)
         return self

@@ -9,28 +9,36 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from .._base import TensorRegressor
+from .._common import Array, check_word
 from .._convolution import ConvolutionRegressor
 from ..metrics import warn_of_transformed_truth
+from ..model_selection import is_seed
 from ._style import (
     COLOURS,
     DASHES,
     Axes,
+    add_legend,
     axes,
     colours,
     fitted_regressor,
-    is_seed,
     label_of,
+    prefer_log,
+    prefer_ticks,
+    shortened,
     text_of,
+    told_apart,
 )
 
 _METRICS = ("true_error", "residual", "ls_error")
-# A legend with more entries than this would hide curves, and stands beside the axes.
-_MOST_INSIDE = 6
+# A legend with more or longer entries would hide curves, and stands beside the axes.
+_MOST_INSIDE, _LONGEST_INSIDE = 6, 40
+# It leaves out the curves beyond the first number, and cuts labels to the second.
+_MOST_ENTRIES, _LONGEST_ENTRY = 24, 64
 
 
 def _swept(table: pd.DataFrame) -> list[str]:
     """Return the parameters that tell a search's curves apart, most varied first."""
-    others = {"candidate", "iteration", *_METRICS}
+    others = {"candidate", "trial", "iteration", "seconds", *_METRICS}
     counts = {
         name: table[name].nunique()
         for name in table
@@ -41,16 +49,20 @@ def _swept(table: pd.DataFrame) -> list[str]:
     )
 
 
-def _trials(group: pd.DataFrame, metric: str) -> pd.Series:
-    """Return the values of all trials by step.
+def _trials(group: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Return a column's values by step, with one column for each fit that has any.
 
-    A search's fits may record other steps, or stop sooner. A fit that has stopped keeps
-    its last value, so that the mean does not jump there.
+    Fits may record other steps, or stop sooner. A fit that has stopped keeps its last
+    value, so that the mean does not jump there. Final values alone share one row.
     """
-    if "candidate" not in group:
-        return group.set_index("iteration")[metric]
-    runs = group.pivot(index="iteration", columns="candidate", values=metric)
-    return runs.interpolate("index").stack().droplevel("candidate")
+    names = [n for n in group if n in ("candidate", "method", "trial") or is_seed(n)]
+    # Where even those do not tell two fits apart, a repeated step does.
+    repeat = group.groupby([*names, "iteration"], dropna=False).cumcount()
+    fits = group.groupby([*names, repeat], dropna=False).ngroup()
+    values = group[column].set_axis([group["iteration"], fits]).dropna().unstack()
+    if values.empty or values.count().max() == 1:
+        return values.ffill().iloc[-1:]
+    return values.interpolate("index")
 
 
 def _styles(keys: list[tuple[Any, ...]]) -> list[tuple[Any, str]]:
@@ -66,15 +78,38 @@ def _styles(keys: list[tuple[Any, ...]]) -> list[tuple[Any, str]]:
 
 def _words(name: str, value: object, is_search: bool) -> str:
     if isinstance(value, str) and not is_search:
-        return value
+        return text_of(value)
     return f"{name.rpartition('__')[2]} = {text_of(value)}"
 
 
+def _names(
+    columns: list[str], keys: list[tuple[Any, ...]], is_search: bool
+) -> list[str]:
+    """Return a short name for each curve, and a different one for each."""
+    words = (
+        ", ".join(_words(*pair, is_search) for pair in zip(columns, key, strict=True))
+        for key in keys
+    )
+    return told_apart([shortened(text, _LONGEST_ENTRY) for text in words])
+
+
+def _bound_at(bound: Any, steps: Array, x: str) -> Array:
+    if not hasattr(bound, "curve"):
+        return np.full(len(steps), bound)
+    if x != "iteration":
+        raise ValueError(
+            "The curve of a bound depends on the steps, and not on time. Leave it out "
+            "of bounds, or leave x at 'iteration'."
+        )
+    return np.sqrt(bound.curve(steps))
+
+
 class HistoryDisplay:
-    """A plot of errors against the number of steps.
+    """A plot of errors against the number of steps, or against time.
 
     If there are several trials, each curve is their mean, and a band spans their 10th
-    to 90th percentile.
+    to 90th percentile. A trial that has stopped keeps its last value. A method with
+    only a final error is a horizontal line against steps, and a point against time.
 
     Parameters
     ----------
@@ -82,8 +117,8 @@ class HistoryDisplay:
         The ``history_`` of a fitted estimator, or a table from
         :mod:`sktkaczmarz.experiments` or from
         :func:`~sktkaczmarz.model_selection.search_history`. Each candidate of a search
-        gets a curve, and candidates that differ only in ``random_state`` count as
-        trials of one curve.
+        gets a curve. Rows that differ only in ``trial`` or ``random_state`` are trials
+        of one curve, also if you have joined several tables.
 
     Attributes
     ----------
@@ -136,8 +171,9 @@ class HistoryDisplay:
         ax: Axes | None = None,
         *,
         metrics: str | Sequence[str] | None = None,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         bounds: Mapping[str, Any] | None = None,
+        x: str = "iteration",
     ) -> Self:
         """Draw the curves.
 
@@ -147,16 +183,19 @@ class HistoryDisplay:
             The axes to draw on. By default, a new figure is made.
         metrics : str or sequence of str, optional
             The names of the columns to draw. By default, all the errors are drawn. For
-            a search, the default is the true error if it is present, and otherwise the
-            residual.
-        by : str, optional
-            The name of a column whose values each get their own curve. By default it is
-            "method" or "delta" if there is such a column. For a search, the default is
-            all its parameters.
+            a search or a table from :func:`~sktkaczmarz.experiments.compare`, the
+            default is the true error if it is present, and otherwise the residual.
+        by : str or sequence of str, optional
+            The names of the columns whose values each get their own curve. By default
+            it is "method" or "delta" if there is such a column. For a search, the
+            default is all its parameters.
         bounds : dict, optional
             Theoretical bounds to draw, as a mapping from labels to results of
             :mod:`sktkaczmarz.theory`. Those bound the squared error, so their square
             roots are drawn. A plain number is drawn as a horizontal line.
+        x : {"iteration", "seconds"}, default="iteration"
+            The horizontal axis. With "seconds", each step is drawn at its mean time
+            over the trials. That needs a table from ``compare``.
 
         Returns
         -------
@@ -170,56 +209,100 @@ class HistoryDisplay:
             raise ValueError(
                 "The history is empty. Fit with a history_step other than None."
             )
-        metrics = [metrics] if isinstance(metrics, str) else metrics
+        table = table.reset_index(drop=True)  # Joined tables repeat their index.
+        check_word(x, "x", ("iteration", "seconds"))
+        metrics, by = (
+            [each] if isinstance(each, str) else each for each in (metrics, by)
+        )
         is_search, present = "candidate" in table, [m for m in _METRICS if m in table]
-        metrics = metrics or (present[:1] if is_search else present)
+        metrics = metrics or (
+            present[:1] if is_search or "seconds" in table else present
+        )
         labels = [name for name in ("method", "delta") if name in table][:1]
-        labels = [by] if by else _swept(table) if is_search else labels
-        if absent := {"iteration", *metrics, *labels} - set(table):
+        labels = list(by) if by else _swept(table) if is_search else labels
+        if absent := {"iteration", x, *metrics, *labels} - set(table):
             raise ValueError(
                 f"The history has no column {sorted(absent)}, only {list(table)}. "
-                "true_error needs coef_true, and ls_error needs track_ls_error=True."
+                "true_error needs coef_true, ls_error needs track_ls_error=True, and "
+                "seconds needs experiments.compare."
             )
-        is_own_figure = ax is None
+        is_own_figure, steps = ax is None, np.unique(table["iteration"])
         self.ax_ = ax = axes(ax)
         self.figure_, self.lines_ = ax.figure, []
-        groups = list(table.groupby(labels, sort=False)) if labels else [((), table)]
-        styles = _styles([key for key, _ in groups])
-        for (key, group), (colour, dash) in zip(groups, styles, strict=True):
-            names = [_words(*pair, is_search) for pair in zip(labels, key, strict=True)]
-            for m, metric in enumerate(metrics):
-                is_named = len(metrics) > 1 or not labels
-                self._draw(
-                    _trials(group, metric).groupby("iteration"),
-                    ", ".join([*names, label_of(metric)] if is_named else names),
-                    colour if len(groups) > 1 else COLOURS[m % len(COLOURS)],
-                    DASHES[m % len(DASHES)] if len(metrics) > 1 else dash,
-                )
-        steps = np.unique(table["iteration"])
-        for (label, bound), dash in zip((bounds or {}).items(), cycle(DASHES[::-1])):
-            level = (
-                np.sqrt(bound.curve(steps))
-                if hasattr(bound, "curve")
-                else np.full(len(steps), bound)
+        groups = [((), table)]
+        if labels:
+            groups = list(
+                table.groupby(labels, sort=False, dropna=False, observed=True)
             )
-            self.lines_ += ax.plot(steps, level, dash, color="black", label=label)
+        keys = [key for key, _ in groups]
+        names = _names(labels, keys, is_search)
+        for (_, group), name, (colour, dash) in zip(
+            groups, names, _styles(keys), strict=True
+        ):
+            times = _trials(group, x).mean(axis=1) if x == "seconds" else None
+            for m, metric in enumerate(metrics):
+                words = (
+                    [name, label_of(metric)] if len(metrics) > 1 or not name else [name]
+                )
+                self._draw(
+                    _trials(group, metric),
+                    times,
+                    steps,
+                    label=", ".join(filter(None, words)),
+                    color=colour if len(groups) > 1 else COLOURS[m % len(COLOURS)],
+                    linestyle=DASHES[m % len(DASHES)] if len(metrics) > 1 else dash,
+                )
+        for (label, bound), dash in zip((bounds or {}).items(), cycle(DASHES[::-1])):
+            level = _bound_at(bound, steps, x)
+            places = (
+                steps
+                if x == "iteration"
+                else np.linspace(0, table[x].max(), len(steps))
+            )
+            self.lines_ += ax.plot(places, level, dash, color="black", label=label)
         ylabel = label_of(metrics[0]) if len(metrics) == 1 else "Frobenius norm"
-        is_positive = (table[list(metrics)] > 0).any(axis=None)
-        ax.set(xlabel="steps", ylabel=ylabel, yscale="log" if is_positive else "linear")
+        ax.set_xlabel("steps" if x == "iteration" else x)
+        if x == "seconds":  # Their labels are long.
+            prefer_ticks(ax, nbins=5)
+        ax.set_ylabel(ylabel, parse_math=False)
+        if (table[list(metrics)] > 0).any(axis=None):
+            prefer_log(ax, "y")
         ax.grid(alpha=0.25)
-        if len(self.lines_) > _MOST_INSIDE:
-            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-            if is_own_figure:
-                ax.figure.set_figwidth(1.4 * ax.figure.get_figwidth())
-        else:
-            ax.legend()
+        self._add_legend(is_own_figure)
         return self
 
-    def _draw(self, values: Any, label: str, colour: Any, dash: str) -> None:
-        mean = values.mean()
-        self.lines_ += self.ax_.plot(mean.index, mean, dash, color=colour, label=label)
-        if values.size().max() > 1:
-            low, high = values.quantile(0.1), values.quantile(0.9)
-            self.ax_.fill_between(
-                mean.index, low, high, color=colour, alpha=0.2, linewidth=0
-            )
+    def _draw(
+        self, values: pd.DataFrame, times: pd.Series | None, steps: Array, **style: Any
+    ) -> None:
+        """Draw the mean of the trials, and a band if there are several."""
+        if values.empty:
+            return
+        if times is None and len(values) == 1 and len(steps) > 1:
+            values = values.iloc[[-1, -1]].set_axis(steps[[0, -1]])
+        places = values.index if times is None else times[values.index]
+        if times is not None and places.nunique() == 1:
+            values, places = values.iloc[-1:], places.iloc[-1:]  # A closed form.
+        marker = "o" if len(values) == 1 else None
+        self.lines_ += self.ax_.plot(
+            places, values.mean(axis=1), marker=marker, **style
+        )
+        if values.shape[1] > 1:
+            low, high = values.quantile([0.1, 0.9], axis=1).to_numpy()
+            shade = {"color": style["color"], "alpha": 0.2}
+            if marker:
+                self.ax_.vlines(places, low, high, linewidth=6, **shade)
+            else:
+                self.ax_.fill_between(places, low, high, linewidth=0, **shade)
+
+    def _add_legend(self, is_own_figure: bool) -> None:
+        longest = max((len(line.get_label()) for line in self.lines_), default=0)
+        if len(self.lines_) <= _MOST_INSIDE and longest <= _LONGEST_INSIDE:
+            add_legend(self.ax_, self.lines_)
+            return
+        title = None
+        if len(self.lines_) > _MOST_ENTRIES:
+            title = f"first {_MOST_ENTRIES} of {len(self.lines_)} curves"
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small"}
+        add_legend(self.ax_, self.lines_, _MOST_ENTRIES, title=title, **beside)
+        if is_own_figure:
+            self.figure_.set_figwidth(self.figure_.get_figwidth() + 1 + longest / 16)

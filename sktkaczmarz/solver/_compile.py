@@ -7,6 +7,8 @@ Importing Numba takes a quarter of a second, and a dense default fit runs no com
 loop. So Numba is imported only when the first loop is called.
 """
 
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -25,6 +27,22 @@ uint64: Any = np.uint64
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
+_compiling = threading.local()
+
+
+def clock() -> float:
+    """Return the time in seconds, less what this thread has spent on compiling."""
+    return time.perf_counter() - getattr(_compiling, "seconds", 0.0)
+
+
+def _off_the_clock(function: Callable[..., Any], *args: Any) -> Any:
+    before = clock()
+    try:
+        return function(*args)
+    finally:
+        _compiling.seconds = time.perf_counter() - before
+
+
 class _Deferred:
     """Stands for a function that `build` makes when it is first needed."""
 
@@ -33,7 +51,7 @@ class _Deferred:
 
     @cached_property
     def function(self) -> Callable[..., Any]:
-        return self._build()
+        return _off_the_clock(self._build)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -54,7 +72,9 @@ def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     try:
         loop = njit(**_OPTIONS, **options)(function)
     except RuntimeError:  # No cache directory is writable.
-        return njit(**_OPTIONS, **options | {"cache": False})(function)
+        loop = njit(**_OPTIONS, **options | {"cache": False})(function)
+    if hasattr(loop, "compile"):  # It has none if Numba is switched off.
+        loop.compile = partial(_off_the_clock, loop.compile)
     # Numba has no option to go on when a cache fills up or turns read-only later.
     if save := getattr(getattr(loop, "_cache", None), "save_overload", None):
         loop._cache.save_overload = partial(_try_to_save, save)

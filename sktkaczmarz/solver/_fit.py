@@ -27,7 +27,7 @@ from .._common import (
 )
 from ._answer import Answer
 from ._empty import UsedChannels, without_empty_channels
-from ._recorder import Observer, Recorder
+from ._recorder import Observer, Recorder, not_timed
 from ._route import (
     Route,
     idle_notes,
@@ -221,7 +221,8 @@ def _solve(
         everything = stored if fitted is given else given
     if fitted is not given and settings.history_step is not None:
         # The history covers all rows, centred as the model centres them.
-        recorded = hold(given.reweighted(given.weights, fitted.means))
+        with not_timed():
+            recorded = hold(given.reweighted(given.weights, fitted.means))
     threads = getattr(fitted, "threads", None)
     with new_recorder(problem, route, system, everything, observer, recorded) as record:
         match route.engine:
@@ -265,9 +266,10 @@ def new_recorder(
         coef = check_coef(settings.coef_true, "coef_true", shape, transform)
         references["true_error"] = transform.to_matrices(coef)
     if settings.history_step and settings.track_ls_error:
-        if isinstance(everything, AnySamples):
-            everything = exact_system(everything)
-        references["ls_error"] = least_squares_of(everything)
+        with not_timed():
+            if isinstance(everything, AnySamples):
+                everything = exact_system(everything)
+            references["ls_error"] = least_squares_of(everything)
 
     def listen(step: int, x: Callable[[], Array]) -> bool:
         assert observer is not None
@@ -302,6 +304,9 @@ def finish(
     factor = system if isinstance(system, Factor) and not channels else None
     if factor and factor.R.nbytes + factor.Z.nbytes > 8 * KEPT_FACTOR:
         factor = None
+    with not_timed():
+        unseen = channels.unseen if channels else 0.0
+        history = recorder.history(unit.restored(1.0, 0.5), unseen)
     return Fit(
         coef=coef,
         intercept=intercept,
@@ -311,9 +316,7 @@ def finish(
         damping=unit.restored(damping, power),
         lambda_scale=unit.restored(float(answer.lambda_scale), power),
         alpha=unit.restored(alpha),
-        history=recorder.history(
-            unit.restored(1.0, 0.5), channels.unseen if channels else 0
-        ),
+        history=history,
         inlier_mask=inliers,
         warnings=() if recorder.was_stopped else answer.warnings,
         notes=(*answer.notes, *notes),
@@ -418,7 +421,9 @@ def fit_variant(
         "by fit_variant, because it replaces the step that the variant defines. Leave "
         "it at its default.",
     )
-    settings = replace(settings, solver="kaczmarz", weighting="precision", steps=kind)
+    settings = replace(
+        settings, solver="kaczmarz", weighting="precision", step_class=kind
+    )
     A, B = as_tensor(A, "A"), as_tensor(B, "B")
     check_system(A, B)
     fit = fit_system(A, B, settings, check_weights(sample_weight, len(A)))

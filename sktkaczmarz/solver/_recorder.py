@@ -1,6 +1,8 @@
 """Who follows a fit: the history, a progress bar, and callbacks that may end it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, Protocol, Self
 
@@ -9,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._common import Array, Transform, energy
+from ._compile import clock
 from .systems import System, squares_by_target
 
 # Takes the number of steps and a function that gives x. Returns True to end the fit.
@@ -23,6 +26,43 @@ class Observer(Protocol):
 
     def __call__(self, step: int, model: Callable[[], tuple[Array, Array]]) -> bool:
         """Return True to stop. `model` gives the present coefficients and intercept."""
+
+
+class Stopwatch:
+    """Times the fits in its context, without their compiling and their recording.
+
+    Their histories gain the column "seconds".
+    """
+
+    def __init__(self) -> None:
+        self._start = clock()
+
+    def __enter__(self) -> Self:
+        self._token = _STOPWATCH.set(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        _STOPWATCH.reset(self._token)
+
+    def read(self) -> float:
+        """Return the seconds so far."""
+        return clock() - self._start
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave out the time within this context."""
+        seconds = self.read()
+        yield
+        self._start = clock() - seconds
+
+
+_STOPWATCH: ContextVar[Stopwatch | None] = ContextVar("stopwatch", default=None)
+
+
+def not_timed() -> AbstractContextManager[None]:
+    """Return a context for work that serves only the history."""
+    stopwatch = _STOPWATCH.get()
+    return stopwatch.paused() if stopwatch else nullcontext()
 
 
 class Recorder:
@@ -55,10 +95,11 @@ class Recorder:
         self._label, self._total = label, total
         self._bar: Any = None
         self._rows: list[tuple[Array, Array]] = []
+        self._stopwatch, self._stamps = _STOPWATCH.get(), list[tuple[int, float]]()
         self.n_shown = 0
         self.n_iter = -1  # Of the iterates that `step` has seen, the start being 0.
         self.is_watched = label is not None or listener is not None
-        self.was_stopped = False
+        self.is_timed, self.was_stopped = self._stopwatch is not None, False
 
     def __enter__(self) -> Self:
         return self
@@ -87,6 +128,11 @@ class Recorder:
             self._bar.set_postfix(residual=f"{residual:.4g}", refresh=False)
         self._bar.update(n_steps)
 
+    def stamp(self, step: int) -> None:
+        """Note the time at which this step was reached, if the fit is timed."""
+        if self._stopwatch is not None:
+            self._stamps.append((step, self._stopwatch.read()))
+
     def tell(self, x: Callable[[], Array]) -> bool:
         """Show x to the callbacks, and tell whether one of them wants to stop."""
         return self._listener is not None and bool(self._listener(self.n_shown, x))
@@ -99,8 +145,10 @@ class Recorder:
     def step(self, residual: float, x: Array) -> bool:
         """Record and report the next iterate of steps on all rows, from the start."""
         self.n_iter += 1
+        self.stamp(self.n_iter)
         if self.stride is not None and self.n_iter % self.stride == 0:
-            self.record([self.n_iter], [residual], [x])
+            with not_timed():
+                self.record([self.n_iter], [residual], [x])
         if not self.n_iter:
             return False
         self.advance(1, residual)
@@ -109,8 +157,9 @@ class Recorder:
     def finish(self, system: System, x: Array) -> int:
         """Record the answer of those steps as the last row, and return their number."""
         if self.stride is not None:
-            residual = np.sqrt(squares_by_target(system, x).sum())
-            self.record([self.n_iter], [residual], [x])
+            with not_timed():
+                residual = np.sqrt(squares_by_target(system, x).sum())
+                self.record([self.n_iter], [residual], [x])
         return self.n_iter
 
     def record(
@@ -147,6 +196,11 @@ class Recorder:
         if unseen and "true_error" in names:
             column = names.index("true_error")
             values[:, column] = np.hypot(values[:, column], unseen)
+        if self._stopwatch is not None:
+            # Steps in closed form have no stamps, since all are found at once.
+            stamps = np.transpose(self._stamps or [(0, self._stopwatch.read())])
+            values = np.column_stack([values, np.interp(steps, *stamps)])
+            names.append("seconds")
         return history_table(steps, values, names)
 
 

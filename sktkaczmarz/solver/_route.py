@@ -97,6 +97,8 @@ def resolve_batch_route(
         {
             "alpha with bounds": bool(settings.bounds) and _is_penalised(settings),
             "One alpha for each target": settings.has_alpha_by_target(A.shape[2]),
+            "alpha with an array for omega": settings.has_schedule
+            and _is_penalised(settings),
         },
         "in a stream that has no factor, as this one. Leave it out, or call fit.",
     )
@@ -149,7 +151,7 @@ def _suits_fast_path(settings: Settings, rows: Samples) -> bool:
         and settings.solver in ("auto", "kaczmarz")
         and settings.max_iter is None
         and _goal(settings) in ("gcv", "tol")
-        and not (_is_variant(settings) or settings.bounds or settings.steps)
+        and not (_is_variant(settings) or settings.bounds or settings.step_class)
     )
 
 
@@ -237,6 +239,7 @@ def refuse_unsupported(settings: Settings, A: Tensor) -> None:
                 "an integer history_step": isinstance(settings.history_step, int),
                 "block_size > 1": settings.block_size > 1,
                 "extended=True": settings.extended,
+                "an array for omega": settings.has_schedule and takes_rows,
                 "bounds with row steps": bool(settings.bounds) and takes_rows,
             },
             "on Dask arrays, because each chunk is processed separately. Leave it at "
@@ -295,6 +298,10 @@ def _refuse_for_row_steps(settings: Settings, A: Tensor) -> None:
             "together with bounds, since clipped row steps would not reach the answer "
             "that it defines. Leave one of them out, or set solver='spectral'.",
         )
+    refuse(
+        {"An array for omega": settings.has_schedule and settings.debias},
+        "with debias=True, whose steps must all have one length. Pass a number.",
+    )
     refuse(
         {"extended=True": settings.extended and isinstance(A, SparseTensor)},
         "for a sparse matrix, because it needs a dense copy of X. Set extended=False.",

@@ -51,6 +51,7 @@ class Progress(TypedDict, total=False):
     columns: Position
     slack: Array
     rounds: int
+    steps: int  # The row steps so far, which give the place in a schedule of omega.
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Settings:
     """The parameters that `solve` and the estimator share, once they are checked."""
 
     solver: str = "auto"
-    omega: float = 1.0
+    omega: float | Array = 1.0
     lambda_scale: float | Literal["auto"] = "auto"
     lambda_floor: ArrayLike = 0.0
     noise_level: tuple[float, float] | None = None
@@ -88,7 +89,7 @@ class Settings:
     # For a warm start, the `Fit.progress` of the run that it continues.
     progress: Progress | None = None
     # The class of the row steps, for `fit_variant`.
-    steps: type | None = None
+    step_class: type | None = None
     # Those of the sparse estimator, which also has solver="path".
     sparsity: str | None = None
     threshold: float = 0.0
@@ -112,6 +113,11 @@ class Settings:
     def in_unit(self, unit: WeightUnit) -> "Settings":
         """Return the settings that give the same fit under weights in this unit."""
         return self if unit.size == 1 else replace(self, alpha=unit.penalty(self.alpha))
+
+    @property
+    def has_schedule(self) -> bool:
+        """Tell whether omega holds one relaxation for each step."""
+        return isinstance(self.omega, np.ndarray)
 
     @property
     def row_steps(self) -> int | None:
@@ -164,6 +170,22 @@ def _is_default(value: object, default: object) -> bool:
     return value is default or (np.isscalar(value) and value == default)
 
 
+def _check_omega(omega: Any) -> float | Array:
+    """Return one relaxation, or a copy of a schedule with one for each step."""
+    if np.isscalar(omega) or not np.iterable(omega):
+        return check_between(omega, "omega", 0, 2)
+    values = as_numbers(omega, "omega")
+    if values.ndim != 1 or not len(values) or values.dtype.kind not in "iuf":
+        raise ValueError(
+            "omega must be a number, or a 1-D array with one real number for each "
+            f"step, got shape {values.shape} and dtype {values.dtype}."
+        )
+    if not (is_valid := (values > 0) & (values < 2)).all():
+        step = int(is_valid.argmin())
+        check_between(values[step].item(), f"omega[{step}]", 0, 2)
+    return values.astype(float)
+
+
 def _check_selection(selection: ArrayLike) -> str | Array:
     """Return the name of a rule, or row indices as 64-bit integers."""
     if isinstance(selection, str) and selection in SELECTIONS:
@@ -203,7 +225,7 @@ def check_settings(**given: Any) -> Settings:
     """Check each parameter, as far as that needs no data."""
     changed = {k for k, value in given.items() if not _is_default(value, _DEFAULTS[k])}
     p = {**_DEFAULTS, **given, "changed": frozenset(changed)}
-    p["omega"] = check_between(p["omega"], "omega", 0, 2)
+    p["omega"] = _check_omega(p["omega"])
     p["tol"] = check_nonnegative(p["tol"], "tol")
     p["selection"] = _check_selection(p["selection"])
     p["bounds"] = _check_sides(p["bounds"])

@@ -60,7 +60,7 @@ class Stream(BatchState):
     engine: str  # "whole" until it has taken row steps, and then "rows".
     factor: StoredFactor | None
     channels: Array  # Those in use, which are all that the iterates cover.
-    progress: Progress  # That of the last `fit`, for a warm start.
+    progress: Progress  # That of the last `fit`, and the row steps since.
 
 
 class Unsolved(NamedTuple):
@@ -148,9 +148,12 @@ def add_batch(
             # A copy, since the caller may change an array before the results are read.
             problem = Problem(deepcopy(own), factor.dtype, unit)
             return Unsolved(factor, problem, route), state | counts
-        own = own if stream is None else replace(own, init=coef())
+        taken = state["progress"].get("steps", 0)
+        if stream is not None:
+            own = replace(own, init=coef(), progress={"steps": taken})
         problem, run = _step_used_channels(batch, own, unit, route, state, observer)
     fit = finish(problem, run, notes)
+    state["progress"] = state["progress"] | {"steps": taken + fit.n_iter}
     if route.goal != "steps" and can_merge:  # Row steps stand in for a factor.
         fit = fit._replace(warnings=[_TOO_LARGE])
     elif route.goal != "steps" and state["engine"] == "whole":

@@ -39,7 +39,10 @@ def test_the_late_error_rises_with_noise_and_stays_under_the_horizon():
 
 @pytest.mark.parametrize(
     "name",
-    sorted(set(experiments.__all__) - {"image_reconstruction", "published_results"}),
+    sorted(
+        set(experiments.__all__)
+        - {"compare", "image_reconstruction", "published_results"}
+    ),
 )
 def test_studies_take_other_sizes_seeds_and_systems(name):
     def run(**options):

@@ -4,9 +4,17 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import loguniform, uniform
+from sklearn import config_context
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import FitFailedWarning
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.model_selection import (
+    GridSearchCV,
+    HalvingGridSearchCV,
+    RandomizedSearchCV,
+)
 from sklearn.pipeline import Pipeline
 
 from sktkaczmarz import TensorKaczmarzRegressor
@@ -135,3 +143,81 @@ def test_a_truth_in_other_units_than_the_coefficients_is_pointed_out():
     ):
         with pytest.warns(UserWarning, match="true_error in history_.*transformed"):
             call()
+
+
+@pytest.mark.parametrize("is_routed", [False, True])
+def test_weights_and_histories_reach_a_nested_regressor(is_routed):
+    weights, flat = np.linspace(0, 2, len(X)), Y.reshape(len(Y), -1)
+    expected = model().fit(X, Y, weights).history_["residual"]
+    with config_context(enable_metadata_routing=is_routed):
+        inner = model(history_step=None, coef_true=None)
+        if is_routed:
+            inner.set_fit_request(sample_weight=True)
+        nested = Pipeline([("a", TransformedTargetRegressor(Pipeline([("b", inner)])))])
+        history = search_history(
+            GridSearchCV(nested, {}), X, flat, sample_weight=weights
+        )
+    assert_allclose(history["residual"], expected)
+
+
+def test_long_values_keep_apart_under_short_labels():
+    orders = [np.r_[np.arange(2000) % 40, last, np.zeros(2000, int)] for last in (1, 2)]
+    methods = [model(selection=order) for order in orders]
+    for search in (
+        GridSearchCV(model(), {"selection": orders}),
+        GridSearchCV(Pipeline([("m", model())]), {"m": methods}),
+    ):
+        labels = [
+            line.get_label()
+            for line in HistoryDisplay(search_history(search, X, Y)).plot().lines_
+        ]
+        assert len(set(labels)) == 2
+        assert max(map(len, labels)) < 70
+
+
+def test_the_title_names_what_is_on_no_axis():
+    grid = {
+        "omega": [0.5, 1],
+        "lambda_scale": [0, 1],
+        "lambda_floor": [0, 9],
+        "random_state": [0, 1],
+    }
+    search = GridSearchCV(model(), grid, cv=2).fit(X, Y)
+    title = AblationDisplay.from_estimator(search).ax_.get_title()
+    assert title == "best over lambda_floor; mean over random_state and 2 folds"
+    assert not AblationDisplay.from_estimator(
+        searched({"omega": [0.5, 1]})
+    ).ax_.get_title()
+
+
+def test_a_halving_search_shows_only_its_last_round():
+    grid = {"omega": [0.2, 0.6, 1], "lambda_scale": [0, 1, 9]}
+    search = HalvingGridSearchCV(
+        model(), grid, resource="max_iter", max_resources=90, cv=2, factor=2
+    ).fit(X, Y)
+    display = AblationDisplay.from_estimator(search)
+    cells = display.table.stack().dropna()
+    assert len(cells) == search.n_candidates_[-1]
+    assert (
+        cells[search.best_params_["omega"], search.best_params_["lambda_scale"]]
+        == cells.max()
+        == search.best_score_
+    )
+    assert "last round of halving" in display.ax_.get_title()
+    assert "nan" not in {text.get_text() for text in display.ax_.texts}
+
+
+@pytest.mark.parametrize("names", [["lambda_scale"], ["lambda_scale", "omega"]])
+def test_a_randomised_search_is_drawn_as_points(names):
+    ranges = {"lambda_scale": loguniform(0.01, 100), "omega": uniform(0.1, 1)}
+    search = RandomizedSearchCV(
+        model(), {n: ranges[n] for n in names}, **SCORING, random_state=0
+    ).fit(X, Y)
+    display = AblationDisplay.from_estimator(search)
+    assert len(display.points_.get_offsets()) == 10
+    assert display.ax_.get_xscale() == "log"
+    best = search.best_params_
+    assert_allclose(
+        display.ax_.lines[0].get_xydata(),
+        [[best["lambda_scale"], best.get("omega", -search.best_score_)]],
+    )

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -10,7 +11,13 @@ from sklearn.pipeline import Pipeline
 
 from sktkaczmarz import TensorKaczmarzRegressor, experiments, theory
 from sktkaczmarz.metrics import make_scorers
-from sktkaczmarz.plot import AblationDisplay, DampingDisplay, HistoryDisplay
+from sktkaczmarz.model_selection import search_history
+from sktkaczmarz.plot import (
+    AblationDisplay,
+    DampingDisplay,
+    FilterDisplay,
+    HistoryDisplay,
+)
 
 X, Y, TRUTH = oracle.noisy_system()
 
@@ -67,3 +74,106 @@ def test_what_is_missing_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         DampingDisplay([1]).plot()
+
+
+def study():
+    """Two noise levels, three trials that stop at other steps, and a direct method."""
+    rows = [
+        (
+            "steps",
+            noise,
+            trial,
+            step,
+            0.1 * step * (1 + trial),
+            noise * (9 - step + trial),
+        )
+        for noise in (1, 2)
+        for trial in range(3)
+        for step in range(3 + trial)
+    ]
+    rows += [("direct", 1, trial, trial, 2.0, 1.0 + trial) for trial in range(3)]
+    columns = ["method", "noise", "trial", "iteration", "seconds", "true_error"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def test_curves_by_several_columns_against_steps_and_time():
+    lines = HistoryDisplay(study()).plot(by=["method", "noise"]).lines_
+    assert [line.get_label() for line in lines] == [
+        "steps, noise = 1",
+        "steps, noise = 2",
+        "direct, noise = 1",
+    ]
+    assert_allclose(lines[1].get_ydata(), [20, 18, 16, 44 / 3, 14])
+    assert_allclose(lines[2].get_xydata(), [[0, 2], [4, 2]])
+    lines = HistoryDisplay(study()).plot(by=["method", "noise"], x="seconds").lines_
+    assert_allclose(lines[0].get_xdata(), [0, 0.2, 0.4, 1.7 / 3, 2 / 3])
+    assert_allclose(lines[2].get_xydata(), [[2, 2]])
+    with pytest.raises(ValueError, match=r"seconds needs experiments\.compare"):
+        HistoryDisplay.from_estimator(fitted(), x="seconds")
+
+
+def test_trials_of_joined_searches_make_one_curve_for_each_candidate():
+    search = GridSearchCV(fitted(), {"omega": [0.5, 1]})
+    table = pd.concat(
+        search_history(search, X, k * Y).assign(trial=k) for k in (1, 2, 3)
+    )
+    lines = HistoryDisplay(table).plot().lines_
+    means = table.query("iteration == 50").groupby("omega")["residual"].mean()
+    assert_allclose([line.get_ydata()[-1] for line in lines], means)
+
+
+def test_a_legend_stays_short():
+    names = [f"{'long ' * 9}{number}{' name' * 9}" for number in range(40)]
+    table = pd.concat(fitted().history_.assign(method=name) for name in names[:2])
+    assert len({line.get_label() for line in HistoryDisplay(table).plot().lines_}) == 2
+    table = pd.DataFrame({"method": names, "iteration": 0, "residual": 1.0})
+    legend = HistoryDisplay(table).plot().ax_.get_legend()
+    assert legend.get_title().get_text() == "first 24 of 40 curves"
+    assert max(len(text.get_text()) for text in legend.get_texts()) < 45
+
+
+NAMES = ["_cost_$_$", "$x^$"]
+DISPLAYS = {
+    "history": lambda: HistoryDisplay(
+        pd.concat(fitted().history_.assign(method=n) for n in NAMES)
+    ),
+    "filters": lambda: FilterDisplay(
+        np.ones((2, 1, 3)), [1, 2, 3], channel_names=NAMES
+    ),
+    "curve": lambda: AblationDisplay(
+        pd.Series([1, np.inf], pd.Index(NAMES, name=NAMES[0])), label=NAMES[1]
+    ),
+    "map": lambda: AblationDisplay(
+        pd.DataFrame([[1, 90], [np.nan, np.inf]], NAMES, NAMES), label=NAMES[1]
+    ),
+    "damping": lambda: DampingDisplay([1, 2, 3]),
+}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"xticks": [1, 2], "yticks": [1, 2]}, {"xscale": "log", "yscale": "log"}],
+    ids=str,
+)
+@pytest.mark.parametrize("kind", DISPLAYS)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_names_stay_text_on_any_axes(kind, options):
+    figure, ax = pyplot.subplots()
+    ax.set(**options)
+    DISPLAYS[kind]().plot(ax)
+    figure.canvas.draw()
+    texts = {text.get_text() for text in figure.findobj(pyplot.Text)}
+    assert kind == "damping" or texts >= set(NAMES)
+    if kind in ("history", "filters", "damping"):
+        assert "xticks" not in options or list(ax.get_yticks()) == [1, 2]
+        assert "xscale" not in options or ax.get_yscale() == "log"
+
+
+def test_a_second_display_keeps_the_legend_of_the_first():
+    ax = DISPLAYS["filters"]().plot().ax_
+    ax.plot([1], label="$own$")
+    DISPLAYS["history"]().plot(ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "$own$",
+        *NAMES * 2,
+    ]

@@ -158,10 +158,12 @@ def step_batch(
         steps = make_steps(
             system, settings, start.copy(), rng, lam, share * alpha, is_even
         )
-        record = Snapshots(system, settings, own, thins=False)
-        x, n_taken = run(steps, rule, [limit], average, record, own)
         rate = late_share if average else length
-        answers[number] = _blend(answers[number], x, rate)
+        returned = partial(_blend, answers[number], share=rate)
+        record = Snapshots(system, settings, own, thins=False, returned=returned)
+        record.start(answers[number])
+        x, n_taken = run(steps, rule, [limit], average, record, own)
+        answers[number] = returned(x)
         if not number:
             state["iterate"] = planes.to_coef(_blend(start, steps.x, length))
         if number == shown:

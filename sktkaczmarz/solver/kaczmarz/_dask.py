@@ -147,6 +147,7 @@ def fit_by_rounds(
     step, planned = 0, 0.0
     while True:
         snapshots.measure(np.array([step]), rounds.x[None], rounds.residual())
+        recorder.stamp(step)
         estimate = rounds.squares @ system.transform.parseval
         if (
             rule.is_met(rounds.x, step, estimate)

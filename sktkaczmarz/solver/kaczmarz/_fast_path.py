@@ -103,6 +103,7 @@ def try_fast_path(
     checks = [min(least, limit)]
     while checks[-1] < limit:
         checks.append(min(checks[-1] + max(least, checks[-1] // 10), limit))
+    snapshots.start(steps.x)
     x, n_iter = run(steps, rule, checks, False, snapshots, Recorder(system.transform))
     if rule.reason == "tol":
         residual = float(np.sqrt(rule.squares.sum()))

@@ -11,7 +11,7 @@ from .._answer import Answer, Goal
 from .._recorder import Recorder
 from .._settings import Settings, check_bounds, check_coef
 from ..data import PreparedRows, RowSystem, Samples
-from ._kernel import Record, step_cost
+from ._kernel import step_cost
 from ._reference import SpectralReference
 from ._selection import RowSequence
 from ._snapshots import Snapshots
@@ -50,6 +50,7 @@ def fit_by_rows(
     steps = make_steps(system, settings, start, rng, lam, shift.values, settings.debias)
     rule = stopping_rule(system, settings, goal, shift, reference, lam, budget)
     checks = [limit] if goal == "steps" else _checks(system, settings, limit)
+    snapshots.start(steps.x)
     x, n_iter = run(steps, rule, checks, settings.average, snapshots, recorder)
     if settings.init is not None and shift.values.any():
         # Where A is empty no step is taken, and the penalty alone asks for zero.
@@ -81,18 +82,17 @@ def run(
     halves = {check // 2 for check in checks} if average else set()
     x, step = steps.x, 0
     totals: dict[int, Array] = {}  # The sum of each stage's iterates, by its start.
-    snapshots.start(x)
     is_met = rule.is_met(x, 0, None)
     for end in sorted({*checks, *halves} - {0}):
         if is_met or recorder.was_stopped:
             break
         start, total, estimate = step, None, np.zeros(len(x))
-        if average and start >= checks[0] // 2:
+        if average and (start >= checks[0] // 2 or snapshots.has_curve):
             total = totals[start] = system.planes.zeros(len(x), system.n2)
         while step < end and not recorder.was_stopped:
             n = min(end - step, steps.room(total is not None), snapshots.room(step))
             n = min(n, interval - step % interval) if interval else n
-            squares = steps.advance(n, Record(total, *snapshots.reserve(step, n)))
+            squares = snapshots.take(steps, step, n, total)
             step, estimate = step + n, estimate + n / (end - start) * squares
             recorder.advance(n, np.sqrt(squares.sum()))
             if interval and (step % interval == 0 or step == checks[-1]):
@@ -134,10 +134,10 @@ def make_steps(
     omega, before = settings.omega, settings.progress or {}
     sequence = RowSequence(system, settings.selection, rng, before.get("rows"))
     bounds = check_bounds(settings, (system.n2, system.n4), system.planes.transform)
+    options: dict[str, Any] = {"bounds": bounds, "taken": before.get("steps", 0)}
     if settings.threshold or settings.positive:
         sparse = SparseThresholdSteps if system.planes.is_plain else ThresholdSteps
-        return sparse(settings, system, x, sequence, omega, lam)
-    options: dict[str, Any] = {"bounds": bounds}
+        return sparse(settings, system, x, sequence, omega, lam, **options)
     if is_even:
         options["even"] = even_terms(system, sequence, omega, lam, shift)
     elif shift.any():
@@ -149,7 +149,7 @@ def make_steps(
         return BlockSteps(
             settings.block_size, system, x, sequence, omega, lam, **options
         )
-    kind = settings.steps
+    kind = settings.step_class
     if bounds is not None:
         kind = kind or (SparseSteps if system.planes.is_plain else NumpySteps)
     elif system.sparse is not None:

@@ -163,7 +163,9 @@ def step_tiles(
                         total[c, j] += x[c, j]
                 if is_marked:
                     for j in range(re, end):
-                        snapshots[mark, c, j] = x[c, j]
+                        snapshots[mark, c, j] = (
+                            x[c, j] if total is None else total[c, j]
+                        )
             if is_marked:
                 mark += 1
 
@@ -175,7 +177,8 @@ SlackTerms = tuple[Array, Array, Array]
 class Record(NamedTuple):
     """What a block of steps leaves behind besides x.
 
-    Each iterate is added to `total`, and copied to `snapshots` after the steps `marks`.
+    Each iterate is added to `total`. After the steps `marks`, `snapshots` gets a copy
+    of that total, or of x if there is none.
     """
 
     total: Array | None = None
@@ -187,7 +190,7 @@ class Record(NamedTuple):
         if self.total is not None:
             np.add(self.total, x, out=self.total)
         if len(self.marks):
-            self.snapshots[self.marks == step] = x
+            self.snapshots[self.marks == step] = x if self.total is None else self.total
 
 
 def step_cost(planes: Planes, n2: int, n_columns: int) -> int:

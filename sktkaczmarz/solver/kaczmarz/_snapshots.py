@@ -1,16 +1,19 @@
 """The iterates of row steps that go into the history. They never influence the run."""
 
+from collections import deque
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ..._common import Array, check_allocation
 from .._compile import compiled
-from .._recorder import Recorder
+from .._recorder import Recorder, not_timed
 from .._settings import Settings
 from ..data import PreparedRows, RowSystem
 from ..systems import can_factor, factor_of
-from ._kernel import NO_MARKS, step_cost
+from ._kernel import NO_MARKS, Record, step_cost
+from ._steps import RowSteps
 
 # "auto" may always spend this many multiply-adds, and beyond it a third of the fit's.
 _FREE_WORK = 12_000_000
@@ -18,7 +21,9 @@ _DENSE_RECORDS = 4096
 # A curve needs this many points. They are recorded if they cost less than _PLOT_WORK,
 # some tens of milliseconds, or if the caller has asked for a column of errors.
 _PLOT_RECORDS, _PLOT_WORK = 128, 100_000_000
-_BUFFER_NUMBERS = 2**16
+# A buffer that stays in cache is fastest overall. A timed run gets a larger one, since
+# it would count the overhead of each further block of steps.
+_BUFFER_NUMBERS, _TIMED_BUFFER_NUMBERS = 2**16, 2**19
 
 
 @compiled
@@ -34,12 +39,42 @@ def _add_squared_distances(
         out[i] += total
 
 
+class _RunningMeans:
+    """The mean of the iterates after step k // 2 up to step k, from their sums.
+
+    It keeps the sum up to each step that a later record will need.
+    """
+
+    def __init__(self, zeros: Array) -> None:
+        self._kept = deque([(np.zeros(1, np.int64), zeros[None])])
+        self._stage, self._before = zeros, zeros
+
+    def add(self, steps: Array, sums: Array, stage: Array, halves: Array) -> None:
+        """Turn sums within a `stage` into sums from the start. Keep the `halves`."""
+        if stage is not self._stage:
+            self._stage, self._before = stage, self._before + self._stage
+        sums += self._before
+        if len(halves):
+            self._kept.append((halves, sums[np.searchsorted(steps, halves)]))
+
+    def at(self, steps: Array, sums: Array) -> Array:
+        """Return the means at these steps, and forget the sums that are now too old."""
+        halves, parts = steps // 2, [self._kept.popleft()]
+        while parts[-1][0][-1] < halves[-1]:
+            parts.append(self._kept.popleft())
+        known, earlier = map(np.concatenate, zip(*parts, strict=True))
+        places = np.searchsorted(known, halves)
+        self._kept.appendleft((known[places[-1] :], earlier[places[-1] :]))
+        return (sums - earlier[places]) / (steps - halves)[:, None, None, None]
+
+
 class Snapshots:
     """Says which iterates the kernel copies out, and measures them for the recorder.
 
     They are measured in batches, so that each costs a share of a matrix product. A run
     whose length is not known in advance `thins` its records as it goes on. Unless it
-    `has_curve`, only its start and its answer are recorded.
+    `has_curve`, only its start and its answer are recorded. `returned` turns an
+    iterate into what the run would return, if that is something else.
     """
 
     def __init__(
@@ -49,6 +84,7 @@ class Snapshots:
         recorder: Recorder,
         thins: bool,
         has_curve: bool = True,
+        returned: Callable[[Array], Array] | None = None,
     ) -> None:
         self._system = system = recorder.recorded or system
         self._recorder, history_step, planes = (
@@ -64,8 +100,10 @@ class Snapshots:
             self._stride, self._is_plotted = self._automatic_stride(settings, size)
         elif isinstance(history_step, int):
             self._stride = history_step
+            # A running mean also keeps the sums of up to half of the recorded steps.
+            row_bytes = 32 + (4 * size if settings.average and not thins else 0)
             check_allocation(
-                32 * (settings.max_iter or 0) / self._stride,
+                row_bytes * (settings.max_iter or 0) / self._stride,
                 f"The history of max_iter={settings.max_iter} steps with "
                 f"history_step={self._stride}",
                 "Raise history_step, or set it to 'auto' or None.",
@@ -73,10 +111,15 @@ class Snapshots:
         self._references = [
             planes.from_matrices(x.swapaxes(1, 2)) for x in recorder.references.values()
         ]
-        n_buffered = max(1, _BUFFER_NUMBERS // size) if self._is_on else 0
-        self._buffer = np.empty((n_buffered, system.n4, planes.count, system.n2))
+        room = _TIMED_BUFFER_NUMBERS if recorder.is_timed else _BUFFER_NUMBERS
+        n_buffered = max(1, room // size) if self._stride else 0
+        with not_timed():
+            self._buffer = np.full(
+                (n_buffered, system.n4, planes.count, system.n2), 0.0
+            )
         self._waiting: list[Array] = []
         self._n_waiting = self._n_measured = 0
+        self._returned, self._last = returned, settings.max_iter or 2**62
 
     def _automatic_stride(self, settings: Settings, size: int) -> tuple[int, bool]:
         """Return the steps between two records, and whether a curve is affordable."""
@@ -124,7 +167,7 @@ class Snapshots:
             return min(room, max(1 << step.bit_length(), _PLOT_RECORDS) - step)
         return room
 
-    def reserve(self, step: int, n_steps: int) -> tuple[Array, Array]:
+    def _reserve(self, step: int, n_steps: int) -> tuple[Array, Array]:
         """Return which of the next steps to record, and where to copy them."""
         stride = self._stride_at(step)
         if not stride or (first := stride - 1 - step % stride) >= n_steps:
@@ -134,10 +177,46 @@ class Snapshots:
         self._n_waiting += len(marks)
         return marks, self._buffer[self._n_waiting - len(marks) : self._n_waiting]
 
+    @property
+    def has_curve(self) -> bool:
+        """Tell whether any steps between the start and the answer are recorded."""
+        return bool(self._stride)
+
+    @cached_property
+    def _means(self) -> _RunningMeans:
+        return _RunningMeans(np.zeros(self._buffer.shape[1:]))
+
+    def take(self, steps: RowSteps, step: int, n: int, total: Array | None) -> Array:
+        """Take the n steps after `step`, and return their estimate of the residuals.
+
+        If they add to a `total`, the running mean is recorded in place of the iterate.
+        """
+        marks, out = self._reserve(step, n)
+        if total is None or not self._stride:
+            squares = steps.advance(n, Record(total, marks, out))
+        else:
+            with not_timed():
+                stride, recorded = self._stride_at(2 * step + 1), step + 1 + marks
+                first = -(-2 * (step + 1) // stride) * stride
+                end = min(2 * (step + n) + 1, self._last)
+                halves = np.unique(np.arange(first, end + 1, stride) // 2)
+                wanted = np.union1d(recorded, halves)
+                sums = np.full((len(wanted), *out.shape[1:]), 0.0)
+            squares = steps.advance(n, Record(total, wanted - step - 1, sums))
+            with not_timed():
+                self._means.add(wanted, sums, total, halves)
+                if len(marks):
+                    sums = sums[np.searchsorted(wanted, recorded)]
+                    out[...] = self._means.at(recorded, sums)
+                del sums  # Freeing it takes time too.
+        self._recorder.stamp(step + n)
+        return squares
+
     def start(self, x: Array) -> None:
         """Record the start."""
         size = float(np.sqrt(self._system.target_sizes.sum()))
         self.measure(np.array([0]), x[None], None if x.any() else size)
+        self._recorder.stamp(0)
 
     def finish(self, step: int, x: Array, residual: float | None = None) -> None:
         """Record the answer, which replaces any snapshot of that step."""
@@ -149,7 +228,9 @@ class Snapshots:
 
     def _flush(self) -> None:
         if self._n_waiting:
-            self.measure(np.concatenate(self._waiting), self._buffer[: self._n_waiting])
+            iterates = self._buffer[: self._n_waiting]
+            iterates = self._returned(iterates) if self._returned else iterates
+            self.measure(np.concatenate(self._waiting), iterates)
             self._waiting, self._n_waiting = [], 0
 
     def measure(
@@ -158,14 +239,15 @@ class Snapshots:
         """Add a row for each snapshot. A `residual` that is known spares a pass."""
         if not self._is_on:
             return
-        squares = np.zeros((1 + len(self._references), len(steps)))
-        squares[0] = (
-            self._squared_residuals(snapshots) if residual is None else residual**2
-        )
-        points = snapshots.reshape(len(steps), -1)
-        for out, reference in zip(squares[1:], self._references, strict=True):
-            _add_squared_distances(points, reference.ravel(), self._parseval, out)
-        self._recorder.add_rows(steps, np.sqrt(squares.T))
+        with not_timed():
+            squares = np.zeros((1 + len(self._references), len(steps)))
+            squares[0] = (
+                self._squared_residuals(snapshots) if residual is None else residual**2
+            )
+            points = snapshots.reshape(len(steps), -1)
+            for out, reference in zip(squares[1:], self._references, strict=True):
+                _add_squared_distances(points, reference.ravel(), self._parseval, out)
+            self._recorder.add_rows(steps, np.sqrt(squares.T))
 
     @cached_property
     def _parseval(self) -> Array:

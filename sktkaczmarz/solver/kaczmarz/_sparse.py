@@ -100,6 +100,10 @@ def _step_column(
             for j in range(len(z)):
                 centred = z[j] if mean is None else z[j] - shift * mean[j]
                 snapshots[mark, j] = scales[s + 1] * centred
+                if total is not None:  # Less what it already holds for later steps.
+                    later = tails[s + 1] * centred if s + 1 < len(rows) else 0.0
+                    offset = 0.0 if mean is None else late_shift * mean[j]
+                    snapshots[mark, j] = total[j] - offset - later
             mark += 1
     for j in range(len(z)):
         if mean is not None:
@@ -191,8 +195,8 @@ def _soft_threshold(z: Array, settings: Settings) -> Array:
 class ThresholdSteps(NumpySteps):
     """For any number of slices."""
 
-    def __init__(self, settings: Settings, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, settings: Settings, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self._settings = settings
         self._z = self.system.planes.to_coef(self.x)
 
@@ -287,8 +291,8 @@ def _step_group(
 class SparseThresholdSteps(SparseSteps):
     """For one slice. A step costs its row's non-zeros, and with an intercept x's."""
 
-    def __init__(self, settings: Settings, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, settings: Settings, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
         self._settings, self._z = settings, self.x[:, 0].copy()
 
     def move(self, rows: Array, B: Rows, record: Record) -> Array:

@@ -83,11 +83,13 @@ class Slack(NamedTuple):
 class RowSteps:
     """Algorithm 1 on the compiled kernel. A variant overrides `move`.
 
-    `x` is (targets, planes, channels), and is changed in place. The options are:
+    `x` is (targets, planes, channels), and is changed in place. `omega` is a number or
+    a schedule, whose last value goes on. The options are:
 
-    even     (rate, pull): one step length for all rows, times each row's importance.
-             The mean step is then the least-squares gradient, as debiasing, streams and
-             Dask need.
+    taken    The steps of earlier calls, which the schedule has used up.
+    even     (rate, pull): one step length for all rows, times omega and each row's
+             importance. The mean step is then the least-squares gradient, as
+             debiasing, streams and Dask need.
     slack    A ridge penalty, with its variables u.
     targets  Gives b for the rows of the next steps, if that is not B.
     columns  The sequence of columns that `targets` steps on, if it does.
@@ -101,9 +103,10 @@ class RowSteps:
         system: PreparedRows,
         x: Array,
         sequence: RowSequence,
-        omega: float,
+        omega: float | Array,
         damping: Array,
         *,
+        taken: int = 0,
         even: tuple[Array, Pull | None] | None = None,
         slack: Slack | None = None,
         targets: Callable[[Array, int], Rows] | None = None,
@@ -111,14 +114,15 @@ class RowSteps:
         bounds: Bounds | None = None,
     ) -> None:
         self.system, self.x, self.sequence = system, x, sequence
-        self.omega, self.damping, self.bounds = omega, damping, bounds
+        self._omega, self._taken = omega, taken
+        self.damping, self.bounds = damping, bounds
         self._rate: Array | None = None if even is None else even[0]
         self.pull = None if even is None else even[1]
         self._slack, self._targets, self._columns = slack, targets, columns
 
     def progress(self, with_slack: bool) -> Progress:
         """Return what a warm start needs besides x. The slack is as large as B."""
-        progress: Progress = {"rows": self.sequence.position()}
+        progress: Progress = {"rows": self.sequence.position(), "steps": self._taken}
         if self._columns is not None:
             progress["columns"] = self._columns.position()
         if self._slack is not None and with_slack:
@@ -140,7 +144,16 @@ class RowSteps:
             B = self.system.target_rows(rows)
         else:
             B = self._targets(rows, n_steps)
-        return self.move(rows, B, record) * self.system.total_weight / len(rows)
+        squares = self.move(rows, B, record)
+        self._taken += n_steps
+        return squares * self.system.total_weight / len(rows)
+
+    def relaxations(self, n_steps: int) -> Array | float:
+        """Return omega for the next steps, as a number or a column."""
+        if not isinstance(self._omega, np.ndarray):
+            return self._omega
+        steps = np.arange(self._taken, self._taken + n_steps)
+        return self._omega.take(steps, mode="clip")[:, None]
 
     def move(self, rows: Array, B: Rows, record: Record) -> Array:
         """Step on these rows. Return their squared residuals, times importance."""
@@ -155,10 +168,11 @@ class RowSteps:
         self, rows: Array, energy: Array, importance: Array, slack: SlackTerms | None
     ) -> Array:
         """Return what multiplies the residual, for each step and frequency."""
+        omega = self.relaxations(len(rows))
         if self._rate is not None:
-            return importance[:, None] * self._rate
+            return importance[:, None] * (omega * self._rate)
         added = self.damping if slack is None else self.damping + slack[2]
-        gain = step_gain(self.omega, energy, added)
+        gain = step_gain(omega, energy, added)
         if (lengths := self.lengths(rows, slack)) is not None:
             gain *= lengths
         return gain
@@ -182,17 +196,20 @@ class RowSteps:
 def even_terms(
     system: PreparedRows,
     sequence: RowSequence,
-    omega: float,
+    omega: float | Array,
     damping: Array,
     shift: Array,
 ) -> tuple[Array, Pull | None]:
-    """Return the rate that suits the largest row, and the pull of a diagonal shift."""
+    """Return the rate that suits the largest row, and the pull of a diagonal shift.
+
+    The pull is the same at every step, so it needs a number for omega.
+    """
     per_row = shift / system.total_weight
     peak = sequence.peak_norm() * system.survey().peak_share
-    rate = step_gain(omega, peak, damping + np.maximum(per_row, 0))
+    rate = step_gain(1.0, peak, damping + np.maximum(per_row, 0))
     if not per_row.any():
         return rate, None
-    return rate, (1 - rate * per_row, system.planes.zeros(system.n4, system.n2))
+    return rate, (1 - omega * rate * per_row, system.planes.zeros(system.n4, system.n2))
 
 
 class NumpySteps(RowSteps):
@@ -278,8 +295,10 @@ class BlockSteps(RowSteps):
 
     def move(self, rows: Array, B: Rows, record: Record) -> Array:
         planes, squares = self.system.planes, np.zeros(len(self.x))
-        for step, part in enumerate(row_blocks(len(rows), 1, self.rows_per_step)):
-            missed = self._step(rows[part], Rows(B.planes, B.at[part]))
+        parts = row_blocks(len(rows), 1, self.rows_per_step)
+        omegas = np.broadcast_to(self.relaxations(len(parts)), (len(parts), 1))
+        for step, part in enumerate(parts):
+            missed = self._step(rows[part], Rows(B.planes, B.at[part]), omegas[step, 0])
             squares += planes.transform.parseval @ missed
             if self.bounds is not None:
                 self.x[...] = planes.from_coef(
@@ -288,7 +307,7 @@ class BlockSteps(RowSteps):
             record.add(self.x, step)
         return squares
 
-    def _step(self, block: Array, B: Rows) -> Array:
+    def _step(self, block: Array, B: Rows, omega: float) -> Array:
         """Take one step. A row drawn c times counts once, scaled by √c."""
         planes, x = self.system.planes, self.x
         rows, first, counts = np.unique(block, return_index=True, return_counts=True)
@@ -309,7 +328,7 @@ class BlockSteps(RowSteps):
             # More damping, which shortens a lone row's step by just that share.
             added += (energies + added) * divide(1 - lengths, lengths, lengths > 0)
             root = root * lengths.any(axis=1, keepdims=True)
-        r *= self.omega * root
+        r *= omega * root
         gram = planes.to_matrices(planes.outer(a).swapaxes(0, 1)) * (root * root.T)
         if (d := _solve(gram, r, added.T)) is not None:
             # The conjugate of a* d, transposed, is in the layout of x.

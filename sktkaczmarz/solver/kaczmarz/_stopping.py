@@ -257,6 +257,14 @@ class LeastError(Rule):
         ]
 
 
+def _steps_worth(n_plain: float, omega: Array | float) -> float:
+    """Return how many relaxed steps go as far as this many with an omega of one."""
+    schedule = np.atleast_1d(omega)
+    gone = np.append(0, np.cumsum(schedule))
+    step = min(int(np.searchsorted(gone, n_plain, "right")), len(schedule)) - 1
+    return step + (n_plain - gone[step]) / schedule[step]
+
+
 def stopping_rule(
     system: RowSystem,
     settings: Settings,
@@ -272,9 +280,9 @@ def stopping_rule(
     if goal in LIMITS:
         return Tolerance(system, settings, shift, reference)
     mean_energy = system.survey().mean_energy.sum()
-    slowdown = (1 + damping.sum() / mean_energy if mean_energy else 1) / settings.omega
+    slowdown = 1 + damping.sum() / mean_energy if mean_energy else 1
     sweep = min(system.n2, system.n_rows) * slowdown / settings.block_size
-    least = 2 * _PATIENCE * sweep
+    least = _steps_worth(2 * _PATIENCE * sweep, settings.omega)
     if goal != "discrepancy":
         return LeastError(system, settings, goal, reference, least)
     # A cap is used up before the rule is called out of reach, unless it is huge.

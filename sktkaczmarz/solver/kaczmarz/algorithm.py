@@ -27,7 +27,7 @@ def sd_trk(
     return np.fft.ifft(X_hat)
 
 
-def step_gain(omega: float, energy: Array | float, lam: Array | float) -> Array:
+def step_gain(omega: Array | float, energy: Array | float, lam: Array | float) -> Array:
     """Return omega / (‖a‖² + lambda), and zero for an empty row."""
     return divide(omega, np.add(energy, lam), np.greater(energy, 0))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._common import Array, Threads
 from .._answer import Answer, Goal, cap_warning, solved_squares
-from .._recorder import Recorder
+from .._recorder import Recorder, not_timed
 from .._settings import Settings, check_coef
 from ..systems import Factor, Products, System, squares_by_target
 from ._convergence import converged_plan
@@ -84,7 +84,8 @@ def answer_of(plan: Plan, settings: Settings, recorder: Recorder) -> Answer:
     if recorder.stride is not None:
         marks = np.append(np.arange(0, n_iter, recorder.stride), n_iter)
         tables = np.minimum(plan.stops, marks[:, None, None])
-        recorder.record(marks, plan.residuals(tables), plan.iterates(tables))
+        with not_timed():
+            recorder.record(marks, plan.residuals(tables), plan.iterates(tables))
     return Answer(
         plan.answer(),
         plan.reason,
