@@ -3,7 +3,7 @@
 from ._common import UsageWarning
 from ._convolution import ConvolutionRegressor
 from ._estimator import TensorKaczmarzRegressor
-from ._solve import solve
+from ._solve import estimate_noise, solve
 from ._sparse_estimator import SparseKaczmarzRegressor
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "SparseKaczmarzRegressor",
     "TensorKaczmarzRegressor",
     "UsageWarning",
+    "estimate_noise",
     "solve",
 ]
 # The second number is at least the format version of pickles.

@@ -40,6 +40,7 @@ _RESULTS = {
     "damping_": "damping",
     "lambda_scale_": "lambda_scale",
     "alpha_": "alpha",
+    "noise_level_": "noise_level",
     "history_": "history",
 }
 # Held while results are exchanged, so that a reader in another thread that has solved
@@ -93,10 +94,11 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     lambda_floor : float or array-like of shape (n3,), default=0.0
         A constant that is added to the damping of row steps. An array gives one for
         each frequency. The paper uses 1e-6.
-    noise_level : pair of float, optional
+    noise_level : pair of float or "auto", optional
         The standard deviations (delta_A, delta_B) of the noise in X and in y. A number
-        for `lambda_scale` is multiplied by the sum of their squares. `debias` and
-        ``stopping="discrepancy"`` require them.
+        for `lambda_scale` is multiplied by the sum of their squares, `debias` uses
+        them, and ``stopping="discrepancy"`` requires them. "auto" estimates them from
+        the rows that are fitted, as :func:`estimate_noise` does.
     max_iter : int, optional
         The number of row steps to take. If you name a `stopping` rule, or set
         ``solver="spectral"``, it is instead a cap on the iterations. If it is not
@@ -110,13 +112,13 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         - "discrepancy" stops once the residual is as small as `noise_level` implies.
         - "validation" stops where the residual on held-out samples is least.
         - "auto" lets row steps run for exactly `max_iter` steps if that is given.
-          Otherwise it means "tol" if you set `alpha` or `debias`, and "gcv" if you do
-          not.
+          Otherwise it means "tol" if you set `alpha`, or `debias` with given levels or
+          with row steps, and "gcv" if you do not.
     tol : float, default=1e-6
         The relative residual at which a target counts as solved. It is raised to
-        1e-14 if it is smaller, or to 1.2e-8 for float32 data. With `alpha` or `debias`,
-        it applies to the residual of the normal equations instead. A fixed number of
-        row steps does not use it.
+        1e-14 if it is smaller, or to 1.2e-8 for float32 data. For the minimiser that
+        `alpha` or `debias` defines, it applies to the residual of the normal equations
+        instead. A fixed number of row steps does not use it.
     validation_fraction : float, optional
         The share of the samples that ``stopping="validation"`` holds out. If it is not
         given, the share is 0.2.
@@ -134,8 +136,11 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         is more than 1.5 interquartile ranges above the third quartile. A number between
         0 and 1 leaves out those above that quantile. By default, all samples are used.
     debias : bool, default=False
-        Whether to undo the shrinkage of the coefficients that noise in X causes. This
-        requires `noise_level`.
+        Whether to undo the shrinkage of the coefficients that noise in X causes.
+        Unless you give `noise_level` as a pair, the levels are estimated, and the
+        correction stops before it fits the noise. It is not made, with a warning, if
+        the noise is unequal or coloured. With given levels, ``stopping="gcv"`` selects
+        that same correction, and the default is the exact corrected solution.
     weighting : {"auto", "frequency", "precision"}, default="auto"
         The meaning of the sample weights, which the fit needs in order to estimate the
         noise. With "frequency", a row of weight w stands for w independent samples,
@@ -217,6 +222,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         For each target, the ridge penalty that would give as many degrees of freedom as
         the fit has. It is zero for least squares. If you set `alpha`, it equals that,
         and otherwise it is NaN after row steps.
+    noise_level_ : pair of float or None
+        The levels that the fit used, whether given or estimated.
     stop_reason_ : str
         Why the fit ended. This is the name of the `stopping` rule if that was met, and
         "max_iter" if the steps ran out first. It is "least_squares" if no solution can
@@ -238,6 +245,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
 
     See Also
     --------
+    estimate_noise : The levels of the noise in X and in y, with a test of their model.
     solve : The same solvers as a function, which also takes complex tensors.
     SparseKaczmarzRegressor : The same model, for coefficients that are mostly zero.
     ConvolutionRegressor : Convolution over a long recording, without wrapping around.
@@ -293,7 +301,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         omega: ArrayLike = 1.0,
         lambda_scale: float | str = "auto",
         lambda_floor: ArrayLike = 0.0,
-        noise_level: tuple[float, float] | None = None,
+        noise_level: tuple[float, float] | str | None = None,
         max_iter: int | None = None,
         stopping: str = "auto",
         tol: float = 1e-6,
@@ -418,8 +426,9 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         eight for each of its rows if that is not given. The batches should then come in
         random order.
 
-        You cannot use a named `stopping` rule, `screening`, `debias` or `extended`,
-        because they need all the rows at once.
+        You cannot use a named `stopping` rule, `screening` or `extended`, because they
+        need all the rows at once. `debias` works only with estimated levels and without
+        row steps. To estimate the noise, the first batch needs enough rows by itself.
 
         Parameters
         ----------

@@ -31,6 +31,9 @@ def upgraded(state: State, version: int) -> State:
     if version == 1:
         layouts = (name for name in state if name.endswith("_layout"))
         state = state | {name: _layout(state[name]) for name in layouts}
+    if "coef_" in state and "noise_level" in state and "noise_level_" not in state:
+        given = state["noise_level"]
+        state["noise_level_"] = None if given is None else tuple(map(float, given))
     if "stopping" in state:
         return _tensor_regressor(_ADDED_TO_TENSOR | state, version)
     if "sparsity" in state:
@@ -57,13 +60,16 @@ def _layout(layout: Any) -> Layout:
 
 
 def _tensor_regressor(state: State, version: int) -> State:
-    if version > 3 or "_stream" not in state:
+    if "_stream" not in state:
         return state
-    n2, n4, n3 = state["coef_"].shape
-    state["_stream"] = _stream(state["_stream"], version, (n2, n3))
-    state["solver_"] = _solver(state)
-    # The penalty that an early stop resembled was not stored.
-    state["alpha_"] = np.full(n4, np.mean(state["alpha"]) or np.nan)
+    if version < 4:
+        n2, n4, n3 = state["coef_"].shape
+        state["_stream"] = _stream(state["_stream"], version, (n2, n3))
+        state["solver_"] = _solver(state)
+        # The penalty that an early stop resembled was not stored.
+        state["alpha_"] = np.full(n4, np.mean(state["alpha"]) or np.nan)
+    if factor := state["_stream"]["factor"]:
+        state["_stream"] = state["_stream"] | {"factor": {"covariance": None} | factor}
     return state
 
 

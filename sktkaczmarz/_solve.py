@@ -1,4 +1,4 @@
-"""The solver as a plain function."""
+"""The solver and the estimate of the noise, as plain functions."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._common import Array, Basis, Data, Seed
-from ._inputs import positions_as_given, read_tensors
-from .solver import check_settings, fit_system
+from ._common import Array, Basis, Data, Seed, check_flag
+from ._inputs import hold_alike, positions_as_given, read_tensors, read_X, read_y
+from .solver import NoiseEstimate, check_settings, fit_system, noise_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ def solve(
     omega: ArrayLike = 1.0,
     lambda_scale: float | str = "auto",
     lambda_floor: ArrayLike = 0.0,
-    noise_level: tuple[float, float] | None = None,
+    noise_level: tuple[float, float] | str | None = None,
     max_iter: int | None = None,
     stopping: str = "auto",
     tol: float = 1e-6,
@@ -83,7 +83,8 @@ def solve(
         steps if you give `max_iter` or another parameter that asks for them.
     omega, lambda_scale, lambda_floor, noise_level
         The relaxation and the damping, which together set the length of a row step.
-        `omega` may be an array with one value for each step.
+        `omega` may be an array with one value for each step, and `noise_level` may be
+        "auto".
     max_iter, stopping, tol, validation_fraction, average
         The number of steps, the rule that ends them, and whether to return their mean.
     alpha, screening, debias, bounds
@@ -144,3 +145,60 @@ def solve(
     return SolveResult(
         fit.coef, fit.n_iter, fit.damping, fit.stop_reason, fit.history, fit.solver
     )
+
+
+def estimate_noise(
+    X: Data,
+    y: Data,
+    *,
+    sample_weight: ArrayLike | None = None,
+    fit_intercept: bool = True,
+    n_slices: int | None = None,
+    basis: Basis = "fft",
+) -> NoiseEstimate:
+    """Estimate the noise in X and in y, and test whether it follows the paper's model.
+
+    In that model, y is a t-product of the clean X, and each array has white noise of
+    one level. Every frequency and target then has the same two levels but other
+    coefficients, which tells the levels apart. So it needs several slices or targets,
+    and more rows than channels and targets together. The data is read once. Read more
+    in the :ref:`guide <noise-levels>`.
+
+    Parameters
+    ----------
+    X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
+        The inputs, in any form that :class:`TensorKaczmarzRegressor` takes.
+    y : array-like of shape (n1, n4, n3) or (n1, n4 * n3)
+        The outputs.
+    sample_weight : array-like of shape (n1,), optional
+        The weights of the samples. Whole numbers are repeat counts. Other weights are
+        inverse variances, and the levels are then those of a row of the mean weight.
+    fit_intercept : bool, default=True
+        Whether y has a constant term.
+    n_slices : int, optional
+        The number n3 of slices in a flat (2-D) X.
+    basis : {"fft", "dct"} or array-like of shape (n3, n3), default="fft"
+        The transform along the slices, which defines the t-product.
+
+    Returns
+    -------
+    estimate
+        An object with three attributes. ``noise_level`` is the pair (delta_A, delta_B)
+        of standard deviations, where delta_A is zero unless it is significant.
+        ``intervals`` holds a 95% confidence interval (low, high) for each. ``p_value``
+        is that of the model. If it is below 0.001, you also get a warning.
+
+    Examples
+    --------
+    >>> from sktkaczmarz import estimate_noise
+    >>> from sktkaczmarz.datasets import make_tensor_system
+    >>> system = make_tensor_system(2000, noise_level=(0.1, 0.5), random_state=0)
+    >>> estimate = estimate_noise(system.X, system.y)
+    >>> [round(level, 1) for level in estimate.noise_level], estimate.p_value > 0.001
+    ([0.1, 0.5], True)
+    """
+    centre = check_flag(fit_intercept, "fit_intercept")
+    A, layout = read_X(X, n_slices)
+    A, B, weights = hold_alike(A, read_y(y, X, A, layout)[0], sample_weight, X)
+    with positions_as_given(X=X, y=y):
+        return noise_of(A, B, basis, weights, centre)

@@ -78,9 +78,10 @@ class SparseKaczmarzRegressor(TensorRegressor):
     lambda_floor : float or array-like of shape (n3,), default=0.0
         A constant that is added to the damping of row steps. An array gives one for
         each frequency.
-    noise_level : pair of float, optional
+    noise_level : pair of float or "auto", optional
         The standard deviations (delta_A, delta_B) of the noise in X and in y. A number
-        for `lambda_scale` is multiplied by the sum of their squares.
+        for `lambda_scale` is multiplied by the sum of their squares. "auto" estimates
+        them, as :func:`estimate_noise` does.
     max_iter : int, optional
         The number of row steps to take. If it is not given, there are 100 for each
         sample.
@@ -124,6 +125,8 @@ class SparseKaczmarzRegressor(TensorRegressor):
         The number of row steps, or of stages of the path, that were taken.
     damping_ : ndarray of shape (n3,)
         The damping of the row steps at each frequency. It is zero after the path.
+    noise_level_ : pair of float or None
+        The levels that the fit used, whether given or estimated.
     stop_reason_ : str
         Why the fit ended. After row steps it is "max_iter". After the path it is "gcv",
         for generalised cross-validation, or "tol" if the system was solved to six
@@ -176,7 +179,7 @@ class SparseKaczmarzRegressor(TensorRegressor):
         omega: ArrayLike = 1.0,
         lambda_scale: float | str = "auto",
         lambda_floor: ArrayLike = 0.0,
-        noise_level: tuple[float, float] | None = None,
+        noise_level: tuple[float, float] | str | None = None,
         max_iter: int | None = None,
         weighting: str = "auto",
         selection: str | ArrayLike = "norm",
@@ -239,6 +242,7 @@ class SparseKaczmarzRegressor(TensorRegressor):
         )
         self.solver_, self.stop_reason_ = fit.solver, fit.stop_reason
         self.n_iter_, self.damping_ = fit.n_iter, fit.damping
+        self.noise_level_ = fit.noise_level
         fit.warn()
         if settings.threshold and not fit.coef.any():
             warn(

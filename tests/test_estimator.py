@@ -265,7 +265,7 @@ def test_bad_data(data, message, fit_intercept):
         ("extended", "yes"),
         ("tol", -1),
         ("screening", 1),
-        ("debias", True),
+        ("debias", "yes"),
         ("average", "yes"),
         ("validation_fraction", 1),
         ("basis", np.eye(5)),

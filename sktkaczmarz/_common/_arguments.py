@@ -212,13 +212,13 @@ def check_between(value: Any, name: str, low: float, high: float) -> float:
     return float(value)
 
 
-def check_noise_level(value: object) -> tuple[float, float]:
+def check_noise_level(value: object, name: str = "noise_level") -> tuple[float, float]:
     """Require the pair (delta_A, delta_B)."""
     pair = list(value) if np.iterable(value) else []
     if len(pair) != 2 or not all(is_number(level) and level >= 0 for level in pair):
         raise ValueError(
-            "noise_level must be a pair (delta_A, delta_B) of standard deviations "
-            f">= 0, got {value!r}."
+            f"{name} must be a pair (delta_A, delta_B) of standard deviations >= 0, "
+            f"got {value!r}."
         )
     return float(pair[0]), float(pair[1])
 

@@ -1,6 +1,14 @@
 """The solvers, on 3-D tensors. The names here are all that other layers use."""
 
-from ._fit import Fit, clip_in_place, fit_system, fit_variant, least_squares_reference
+from ._fit import (
+    Fit,
+    clip_in_place,
+    fit_system,
+    fit_variant,
+    least_squares_reference,
+    noise_of,
+)
+from ._noise import NoiseEstimate
 from ._recorder import Observer, Stopwatch, empty_history, history_table
 from ._route import Route, idle_notes
 from ._settings import (

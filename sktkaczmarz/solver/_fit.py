@@ -27,6 +27,7 @@ from .._common import (
 )
 from ._answer import Answer
 from ._empty import UsedChannels, without_empty_channels
+from ._noise import NoiseEstimate, denoised, factor_for_noise, noise_in, rejection_notes
 from ._recorder import Observer, Recorder, not_timed
 from ._route import (
     Route,
@@ -86,6 +87,7 @@ class Problem(NamedTuple):
     dtype: np.dtype
     unit: WeightUnit
     channels: UsedChannels | None = None  # If some were left out.
+    notes: Sequence[str] = ()  # About the noise, if that was estimated.
 
 
 class _Parts(NamedTuple):
@@ -95,6 +97,7 @@ class _Parts(NamedTuple):
     fitted: Any
     held_out: Any = None
     inliers: Array | None = None
+    factor: Factor | None = None  # Of the fitted rows, if the noise was estimated.
 
 
 class Run(NamedTuple):
@@ -117,6 +120,7 @@ class Fit(NamedTuple):
     damping: Array
     lambda_scale: float
     alpha: Array  # The ridge penalty that each target's fit has or resembles.
+    noise_level: tuple[float, float] | None
     history: pd.DataFrame
     inlier_mask: Array | None
     warnings: Sequence[str]  # What makes the answer doubtful.
@@ -148,12 +152,16 @@ def fit_system(
     """Fit tensors, or Dask arrays that are chunked alike, under checked weights."""
     with Threads(thread_count(settings.n_jobs)) as threads:
         problem, parts = _prepare(A, B, settings, weights, centre, names, threads)
+        if settings.estimates_noise:
+            factor = factor_for_noise(parts.fitted)
+            parts = parts._replace(factor=factor)
+            problem = with_noise_of(factor, problem)
         route = resolve_route(problem.settings, parts.fitted)
         run = _solve(problem, parts, route, observer)
         distance = partial(_distance_from_minimiser, problem, parts, run.answer.x)
         notes = idle_notes(settings, run.route)
         notes += mistaken_cap_notes(settings, run.answer, distance)
-        return finish(problem, run, notes, parts.inliers)
+        return finish(problem, run, notes, parts.inliers, parts.factor)
 
 
 def _prepare(
@@ -185,6 +193,17 @@ def _prepare(
     return problem, _split(given, settings)
 
 
+def with_noise_of(factor: Factor, problem: Problem) -> Problem:
+    """Return the problem with the noise levels that the factor shows."""
+    settings = problem.settings
+    estimate = noise_in(with_weighting(factor, settings.weighting))
+    notes = rejection_notes(estimate, settings.debias)
+    # A correction for the wrong kind of noise can more than double the error.
+    debias = settings.debias and not notes
+    settings = replace(settings, noise_level=estimate.noise_level, debias=debias)
+    return problem._replace(settings=settings, notes=notes)
+
+
 def _split(given: Samples, settings: Settings) -> _Parts:
     """Set aside the outliers and the validation rows."""
     fitted, inliers = given, None
@@ -212,9 +231,9 @@ def _solve(
 ) -> Run:
     """Hold the rows as the route says, and run its engine."""
     settings, goal, hold = problem.settings, route.goal, _STORAGE[route.storage]
-    given, fitted, held_out, _ = parts
-    system = stored = hold(fitted)
-    recorded, everything = None, given
+    given, fitted, held_out, _, factor = parts
+    stored: Any = factor if factor and route.storage == "factor" else hold(fitted)
+    system, recorded, everything = stored, None, given
     if route.storage != "rows":
         system = with_weighting(stored, settings.weighting)
         held_out = held_out and hold(held_out)
@@ -223,6 +242,8 @@ def _solve(
         # The history covers all rows, centred as the model centres them.
         with not_timed():
             recorded = hold(given.reweighted(given.weights, fitted.means))
+    elif route.engine == "debiased":  # Its residuals are those of another A.
+        recorded = stored
     threads = getattr(fitted, "threads", None)
     with new_recorder(problem, route, system, everything, observer, recorded) as record:
         match route.engine:
@@ -230,6 +251,9 @@ def _solve(
                 answer = spectral_answer(
                     system, settings, goal, record, held_out, threads
                 )
+            case "debiased":
+                clean = denoised(system, settings.deltas[0])
+                answer = spectral_answer(clean, settings, goal, record, None, threads)
             case "bounded":
                 answer = bounded_answer(
                     system, settings, goal, record, held_out, threads, fitted
@@ -288,10 +312,18 @@ def new_recorder(
 
 
 def finish(
-    problem: Problem, run: Run, notes: Sequence[str] = (), inliers: Array | None = None
+    problem: Problem,
+    run: Run,
+    notes: Sequence[str] = (),
+    inliers: Array | None = None,
+    factor: Factor | None = None,
 ) -> Fit:
-    """Put an engine's answer into the caller's channels, units and precision."""
-    (settings, dtype, unit, channels), (route, system, recorder, answer) = problem, run
+    """Put an engine's answer into the caller's channels, units and precision.
+
+    A `factor` of the rows is kept for a stream, even if the engine did not use it.
+    """
+    settings, dtype, unit, channels, _ = problem
+    route, system, recorder, answer = run
     transform, means, alpha = system.transform, system.means, answer.resembles
     coef, intercept = _as_model(problem, system, answer.x, dtype)
     if alpha is None:
@@ -301,8 +333,8 @@ def finish(
     damping = transform.mirror(np.zeros(transform.n_freq) + answer.damping)
     if channels and means:
         means = means._replace(A=channels.widened(means.A))
-    factor = system if isinstance(system, Factor) and not channels else None
-    if factor and factor.R.nbytes + factor.Z.nbytes > 8 * KEPT_FACTOR:
+    factor = system if isinstance(system, Factor) else factor
+    if channels or (factor and factor.R.nbytes + factor.Z.nbytes > 8 * KEPT_FACTOR):
         factor = None
     with not_timed():
         unseen = channels.unseen if channels else 0.0
@@ -316,10 +348,11 @@ def finish(
         damping=unit.restored(damping, power),
         lambda_scale=unit.restored(float(answer.lambda_scale), power),
         alpha=unit.restored(alpha),
+        noise_level=settings.noise_level,
         history=history,
         inlier_mask=inliers,
         warnings=() if recorder.was_stopped else answer.warnings,
-        notes=(*answer.notes, *notes),
+        notes=(*problem.notes, *answer.notes, *notes),
         means=means,
         n_rows=system.n_rows,
         total_weight=system.total_weight,
@@ -390,6 +423,18 @@ def _distance_from_minimiser(problem: Problem, parts: _Parts, x: Array) -> float
     best = _coef_of(exact, rows)[0]
     gap = np.linalg.norm(rows.planes.transform.from_matrices(x) - best)
     return float(gap / size) if (size := np.linalg.norm(best)) else 0.0
+
+
+def noise_of(
+    A: Tensor, B: Tensor, basis: Basis, weights: Array | DaskArray | None, centre: bool
+) -> NoiseEstimate:
+    """Estimate the noise of tensors or Dask arrays, and warn if the model fails."""
+    settings = Settings(basis=basis)
+    parts = _prepare(A, B, settings, weights, centre, ("X", "y"), Threads())[1]
+    estimate = noise_in(factor_for_noise(parts.fitted))
+    for note in rejection_notes(estimate):
+        warn(note)
+    return estimate
 
 
 def least_squares_reference(A: Tensor, B: Array, basis: Basis, centre: bool) -> Array:

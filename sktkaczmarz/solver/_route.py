@@ -15,7 +15,7 @@ from ._settings import Settings, refuse
 from .data import AnySamples, FlatTensor, OperatorTensor, Samples, SparseTensor, Tensor
 from .kaczmarz import may_be_consistent
 from .spectral import MOST_PRODUCTS
-from .systems import can_factor, prefers_factor
+from .systems import can_factor, prefers_factor, require_factor
 
 # With fewer numbers than this, or fewer rows for each channel, a pass over all rows
 # costs no more than the fast path does.
@@ -26,7 +26,8 @@ _FAR = 0.1
 # The engines, and the name that `solver_` gives to each.
 _SOLVERS = {
     "spectral": "spectral",  # Damped steps on all rows, or a solve for their limit.
-    "bounded": "spectral",  # The same, followed by gradient steps within bounds.
+    "debiased": "spectral",  # The same, on the expected clean A.
+    "bounded": "spectral",  # Those steps, and then gradient steps within bounds.
     "path": "path",  # The lasso path of the sparse estimator.
     "rows": "kaczmarz",  # The paper's row steps, and their variants.
     "fast path": "kaczmarz",  # Row steps that solve a tall system with no noise.
@@ -83,7 +84,7 @@ def resolve_batch_route(
     if _asks_for_row_steps(settings):
         route = Route("batch", "steps", "rows")
     elif can_merge and has_room:
-        return _on_factor(settings)
+        return route_on_factor(settings)
     elif settings.solver == "spectral":
         cause = "would be too large" if can_merge else "was not kept"
         raise ValueError(
@@ -95,6 +96,7 @@ def resolve_batch_route(
         route = Route("batch", _goal(settings), "rows")
     refuse(
         {
+            "debias=True": settings.debias,
             "alpha with bounds": bool(settings.bounds) and _is_penalised(settings),
             "One alpha for each target": settings.has_alpha_by_target(A.shape[2]),
             "alpha with an array for omega": settings.has_schedule
@@ -113,32 +115,46 @@ def _is_variant(settings: Settings) -> bool:
     return settings.block_size > 1 or settings.extended
 
 
+def _denoises(settings: Settings) -> bool:
+    """Tell whether debias means the correction that stops by itself."""
+    if not settings.debias or settings.stopping != "auto":
+        return settings.debias and settings.stopping == "gcv"
+    has_limit = np.count_nonzero(settings.alpha) or _insists_on_row_steps(settings)
+    return settings.estimates_noise and not has_limit
+
+
 def _goal(settings: Settings) -> Goal:
     """Return the goal of a fit that stops by itself."""
+    if _denoises(settings):
+        return "gcv"
     if settings.stopping in ("auto", "tol") and _is_penalised(settings):
         return "minimiser"
     return "gcv" if settings.stopping == "auto" else cast(Goal, settings.stopping)
 
 
 def _insists_on_row_steps(settings: Settings) -> bool:
-    is_named = settings.solver == "kaczmarz"
-    return is_named or settings.max_iter is not None or _is_variant(settings)
+    if settings.solver != "auto":
+        return settings.solver == "kaczmarz"
+    return settings.max_iter is not None or _is_variant(settings)
 
 
 def _asks_for_row_steps(settings: Settings) -> bool:
     """Tell whether the parameters ask for row steps, whatever the data.
 
-    Under "auto", a number for lambda_scale does so, except for a minimiser, which row
-    steps would be slow to reach. Clipped ones would not reach a limit at all.
+    Under "auto", a number for lambda_scale does so, except with debias or for a
+    minimiser, which row steps would be slow to reach. Clipped ones would not reach a
+    limit at all.
     """
     if settings.solver != "auto":
         return settings.solver == "kaczmarz"
-    if settings.max_iter is not None:
+    if settings.max_iter is not None and not _denoises(settings):
         return True
     goal = _goal(settings)
     if settings.bounds and goal in LIMITS:
         return settings.extended  # So that the combination is refused.
-    is_damped = settings.lambda_scale != "auto" and goal != "minimiser"
+    is_damped = settings.lambda_scale != "auto" and not (
+        goal == "minimiser" or settings.debias
+    )
     return is_damped or _is_variant(settings)
 
 
@@ -151,21 +167,30 @@ def _suits_fast_path(settings: Settings, rows: Samples) -> bool:
         and settings.solver in ("auto", "kaczmarz")
         and settings.max_iter is None
         and _goal(settings) in ("gcv", "tol")
-        and not (_is_variant(settings) or settings.bounds or settings.step_class)
+        and not (_is_variant(settings) or settings.step_class)
+        and not (settings.bounds or settings.debias)
     )
 
 
-def _on_factor(settings: Settings) -> Route:
-    engine = "bounded" if settings.bounds else "spectral"
-    return Route(
-        "path" if settings.solver == "path" else engine, _goal(settings), "factor"
-    )
+def route_on_factor(settings: Settings) -> Route:
+    """Return the route of steps on all rows, if those are held as a factor."""
+    engine = "spectral"
+    if settings.solver == "path":
+        engine = "path"
+    elif settings.bounds:
+        engine = "bounded"
+    elif _denoises(settings):
+        engine = "debiased"
+    return Route(engine, _goal(settings), "factor")
 
 
 def _on_all_rows(settings: Settings, rows: AnySamples) -> Route:
     """Use the cheaper storage. If products stop short, a factor takes over."""
-    route, A, planes = _on_factor(settings), rows.A, rows.planes
+    route, A, planes = route_on_factor(settings), rows.A, rows.planes
     n_rows = rows.n_rows if isinstance(rows, Samples) else len(A)
+    if route.engine == "debiased":
+        require_factor(A, n_rows, planes, "debias=True with stopping='gcv'")
+        return route
     is_iterated = route.engine != "spectral"
     if prefers_factor(A, n_rows, rows.B.shape[1], planes, is_iterated):
         return route
@@ -176,20 +201,18 @@ def _on_all_rows(settings: Settings, rows: AnySamples) -> Route:
 
 
 def _refuse_combinations(settings: Settings) -> None:
-    if settings.noise_level is None and (
-        settings.debias or settings.stopping == "discrepancy"
-    ):
-        option = "debias=True" if settings.debias else "stopping='discrepancy'"
+    has_levels = settings.noise_level is not None or settings.estimates_noise
+    if settings.stopping == "discrepancy" and not has_levels:
         raise ValueError(
-            f"{option} needs the size of the noise. Pass noise_level=(delta_A, "
-            "delta_B)."
+            "stopping='discrepancy' needs the size of the noise. Pass "
+            "noise_level=(delta_A, delta_B), or noise_level='auto'."
         )
-    if settings.debias and settings.stopping not in ("auto", "tol"):
+    if settings.debias and settings.stopping in ("discrepancy", "validation"):
         raise ValueError(
             f"debias=True cannot be combined with stopping={settings.stopping!r}: that "
             "rule favours the shrunken fit that debiasing undoes. Use stopping='auto'."
         )
-    if settings.stopping == "gcv" and _is_penalised(settings):
+    if settings.stopping == "gcv" and np.count_nonzero(settings.alpha):
         raise ValueError(
             "alpha cannot be combined with stopping='gcv', which counts the degrees of "
             "freedom of an unpenalised fit. Set alpha=0, or use stopping='auto' or "
@@ -213,7 +236,8 @@ def refuse_in_stream(settings: Settings) -> None:
         {
             f"stopping={settings.stopping!r}": settings.stopping != "auto",
             f"screening={settings.screening!r}": settings.screening is not None,
-            "debias=True": settings.debias,
+            "debias=True with given levels": settings.debias
+            and not settings.estimates_noise,
             "extended=True": settings.extended,
             "alpha with block_size > 1": _is_penalised(settings)
             and _is_variant(settings),
@@ -301,6 +325,11 @@ def _refuse_for_row_steps(settings: Settings, A: Tensor) -> None:
     refuse(
         {"An array for omega": settings.has_schedule and settings.debias},
         "with debias=True, whose steps must all have one length. Pass a number.",
+    )
+    refuse(
+        {"debias=True with stopping='gcv'": _denoises(settings)},
+        "by row steps, since that correction changes all rows at once. Set "
+        "solver='spectral', or leave stopping at 'auto'.",
     )
     refuse(
         {"extended=True": settings.extended and isinstance(A, SparseTensor)},
@@ -414,7 +443,9 @@ def idle_notes(
     is_defined = _goal(settings) in LIMITS or (
         taken == _FIXED and settings.lambda_scale != "auto"
     )
-    if is_defined and not (settings.debias or settings.screening):
+    if is_defined and not (
+        settings.debias or settings.screening or settings.estimates_noise
+    ):
         idle["weighting"] = "this fit does not estimate the noise. Leave it at 'auto'."
     if settings.stopping != "validation":
         idle["validation_fraction"] = (

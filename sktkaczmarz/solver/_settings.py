@@ -86,6 +86,8 @@ class Settings:
     verbose: int = 0
     # The parameters that the caller did not leave at their defaults.
     changed: frozenset[str] = frozenset()
+    # Whether `noise_level` comes from the data. It is None until it has been estimated.
+    estimates_noise: bool = False
     # For a warm start, the `Fit.progress` of the run that it continues.
     progress: Progress | None = None
     # The class of the row steps, for `fit_variant`.
@@ -234,8 +236,13 @@ def check_settings(**given: Any) -> Settings:
         p["lambda_scale"] = check_nonnegative(
             p["lambda_scale"], "lambda_scale, unless 'auto',"
         )
+    is_auto = is_word(p["noise_level"], "auto")
     if p["noise_level"] is not None:
-        p["noise_level"] = check_noise_level(p["noise_level"])
+        p["noise_level"] = (
+            None
+            if is_auto
+            else check_noise_level(p["noise_level"], "noise_level, unless 'auto',")
+        )
     if p["max_iter"] is not None:
         p["max_iter"] = check_count(p["max_iter"], "max_iter, unless None,")
     if p["history_step"] is not None and not is_word(p["history_step"], "auto"):
@@ -250,6 +257,7 @@ def check_settings(**given: Any) -> Settings:
     p["average"] = check_flag(p["average"], "average, unless 'auto',")
     for name in ("debias", "extended", "track_ls_error"):
         p[name] = check_flag(p[name], name)
+    p["estimates_noise"] = is_auto or (p["debias"] and p["noise_level"] is None)
     screening = p["screening"]
     if not (
         screening is None

@@ -17,7 +17,8 @@ from .._common import (
     warn,
 )
 from ._empty import without_empty_channels
-from ._fit import Fit, Problem, Run, finish, new_recorder
+from ._fit import Fit, Problem, Run, finish, new_recorder, with_noise_of
+from ._noise import denoised
 from ._recorder import Observer
 from ._route import (
     Route,
@@ -25,6 +26,7 @@ from ._route import (
     refuse_in_stream,
     refuse_unsupported,
     resolve_batch_route,
+    route_on_factor,
 )
 from ._settings import Progress, Settings, check_against_data
 from .data import Samples, SparseTensor, Tensor, plain_means, planes_for
@@ -37,6 +39,7 @@ from .systems import (
     can_factor,
     factor_of,
     merge_factors,
+    require_factor,
     with_weighting,
 )
 
@@ -50,6 +53,11 @@ _NOT_KEPT = (
     "The last fit kept no factor (a summary of its rows), so partial_fit takes row "
     "steps, which only approach the result of fit on all the rows. To get exactly that "
     "result, pass the first rows to partial_fit instead of fit."
+)
+_NO_COVARIANCE = (
+    "The noise cannot be estimated, because the stream has not kept enough of its "
+    "earlier rows. Set noise_level='auto' or debias=True before the first batch, or "
+    "give noise_level as a pair."
 )
 
 
@@ -68,7 +76,6 @@ class Unsolved(NamedTuple):
 
     factor: Factor
     problem: Problem
-    route: Route
 
 
 def _new_stream(seed: int) -> Stream:
@@ -128,7 +135,7 @@ def add_batch(
     with Threads(thread_count(settings.n_jobs)) as threads:
         batch = Samples(A, B, planes, threads, weights, centre, ("X", "y"), True)
         n_rows = batch.n_rows + (old.n_rows if old else 0)
-        can_merge = stream is None or old is not None
+        can_merge = stream is None or (old is not None and state["engine"] == "whole")
         has_room = can_factor(A, n_rows, planes, is_streamed=True)
         route = resolve_batch_route(settings, A, can_merge, has_room)
         notes = idle_notes(settings, route)
@@ -137,7 +144,7 @@ def add_batch(
             "weight": state["weight"] + batch.total_weight,
         }
         if route.storage == "factor":
-            factor = merge_factors(old, factor_of(batch)) if old else factor_of(batch)
+            factor = _merged(old, batch, settings)
             for note in notes:
                 warn(note)
             state["means"], state["factor"] = (
@@ -147,23 +154,37 @@ def add_batch(
             state["heaviest"] = factor.total_weight / n_rows
             # A copy, since the caller may change an array before the results are read.
             problem = Problem(deepcopy(own), factor.dtype, unit)
-            return Unsolved(factor, problem, route), state | counts
+            return Unsolved(factor, problem), state | counts
+        problem, kept = Problem(own, float_dtype(A), unit), None
+        if settings.estimates_noise:
+            if stream is not None and old is None:
+                raise ValueError(_NO_COVARIANCE)
+            require_factor(A, n_rows, planes, "Estimating the noise")
+            kept = _merged(old, batch, settings)
+            problem = with_noise_of(kept, problem)
         taken = state["progress"].get("steps", 0)
         if stream is not None:
-            own = replace(own, init=coef(), progress={"steps": taken})
-        problem, run = _step_used_channels(batch, own, unit, route, state, observer)
+            own = replace(problem.settings, init=coef(), progress={"steps": taken})
+            problem = problem._replace(settings=own)
+        problem, run = _step_used_channels(batch, problem, route, state, observer)
     fit = finish(problem, run, notes)
     state["progress"] = state["progress"] | {"steps": taken + fit.n_iter}
     if route.goal != "steps" and can_merge:  # Row steps stand in for a factor.
         fit = fit._replace(warnings=[_TOO_LARGE])
     elif route.goal != "steps" and state["engine"] == "whole":
         fit = fit._replace(notes=[*notes, _NOT_KEPT])
-    state["means"], state["factor"], state["engine"] = (
-        plain_means(fit.means),
-        None,
-        "rows",
-    )
+    state["means"], state["engine"] = plain_means(fit.means), "rows"
+    state["factor"] = kept.as_plain() if kept else None
     return fit, state | counts
+
+
+def _merged(old: Factor | None, batch: Samples, settings: Settings) -> Factor:
+    """Return the factor of all rows so far, with a covariance if it is needed."""
+    if old is None:
+        return factor_of(batch, settings.estimates_noise)
+    if settings.estimates_noise and old.covariance is None:
+        raise ValueError(_NO_COVARIANCE)
+    return merge_factors(old, factor_of(batch, old.covariance is not None))
 
 
 def _in_common_unit(
@@ -183,14 +204,14 @@ def _in_common_unit(
 
 def _step_used_channels(
     batch: Samples,
-    settings: Settings,
-    unit: WeightUnit,
+    problem: Problem,
     route: Route,
     state: Stream,
     observer: Observer | None,
 ) -> tuple[Problem, Run]:
     """Take row steps on the channels that any batch has used, and update the state."""
     A, planes, before, channels = batch.A, batch.planes, state["means"], None
+    settings = problem.settings
     if isinstance(A, SparseTensor):
         needed = state["channels"]
         if before:
@@ -209,7 +230,7 @@ def _step_used_channels(
     rows = Samples(
         A, batch.B, planes, batch.threads, batch.weights, means, batch.names, True
     )
-    problem = Problem(settings, float_dtype(batch.A), unit, channels)
+    problem = problem._replace(settings=settings, channels=channels)
     system = centred_on_stream(rows, state)
     with new_recorder(problem, route, system, rows, observer) as recorder:
         answer = step_batch(system, settings, route.goal, recorder, state)
@@ -229,10 +250,15 @@ def may_overflow(factor: Factor) -> bool:
 
 def solve_stream(unsolved: Unsolved, observer: Observer | None) -> Fit:
     """Return the fit of all the rows in a stream's factor."""
-    factor, problem, route = unsolved
-    system = with_weighting(factor, problem.settings.weighting)
+    factor, problem = unsolved
+    system, recorded = with_weighting(factor, problem.settings.weighting), None
+    if problem.settings.estimates_noise:
+        problem = with_noise_of(factor, problem)
+    route = route_on_factor(problem.settings)
+    if route.engine == "debiased":
+        system, recorded = denoised(system, problem.settings.deltas[0]), factor
     engine = bounded_answer if route.engine == "bounded" else spectral_answer
-    with new_recorder(problem, route, system, factor, observer) as recorder:
+    with new_recorder(problem, route, system, factor, observer, recorded) as recorder:
         answer = engine(system, problem.settings, route.goal, recorder)
     if answer.reason != "max_iter":
         answer = answer._replace(reason="batch")

@@ -45,6 +45,22 @@ def can_factor(
     return planes.count * rank**2 <= LARGEST_FACTOR
 
 
+def require_factor(A: Tensor, n_rows: int, planes: Planes, purpose: str) -> None:
+    """Refuse rows that are too large for a `purpose` that needs a factor."""
+    if isinstance(A, OperatorTensor):
+        cause = f"this operator has {A.size:,} entries, which would have to be formed"
+        has_room = A.size <= LARGEST_FACTOR
+    else:
+        cause = f"that of {A.shape[1]:,} channels would be too large"
+        has_room = can_factor(A, n_rows, planes) or can_factor(A, n_rows, planes, True)
+    if not has_room:
+        raise ValueError(
+            f"{purpose} needs a factor (a summary of all rows), but {cause}. The limit "
+            f"is {LARGEST_FACTOR:,} numbers. Use fewer channels, or give noise_level "
+            "as a pair and leave stopping at 'auto'."
+        )
+
+
 def prefers_factor(
     A: Tensor, n_rows: int, n4: int, planes: Planes, is_iterated: bool
 ) -> bool:

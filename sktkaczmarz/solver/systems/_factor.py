@@ -16,6 +16,7 @@ from ..data import (
     Chunk,
     LazySamples,
     Means,
+    OperatorTensor,
     Planes,
     Samples,
     Tally,
@@ -39,7 +40,8 @@ _WORST_CONDITION, _LEAST_REST = 1e7, 1e-10
 class Factor(NamedTuple):
     """At each frequency and target, ‖A x - B‖² is ‖R x - Z‖² + rest.
 
-    R is triangular once it is square.
+    R is triangular once it is square. `rest` is the diagonal of `covariance`, which is
+    E* E for the part E of B that lies outside the rows of R. That is formed on request.
     """
 
     R: Array
@@ -49,6 +51,7 @@ class Factor(NamedTuple):
     tally: Tally
     round_off: float
     transform: Transform
+    covariance: Array | None = None
 
     @property
     def total_weight(self) -> float:
@@ -117,7 +120,10 @@ class Factor(NamedTuple):
         """Return the factor of the same rows, with their weights times `ratio`."""
         tally = self.tally.reweighted(ratio)
         R, Z = np.sqrt(ratio) * self.R, np.sqrt(ratio) * self.Z
-        return self._replace(R=R, Z=Z, rest=ratio * self.rest, tally=tally)
+        covariance = None if self.covariance is None else ratio * self.covariance
+        return self._replace(
+            R=R, Z=Z, rest=ratio * self.rest, tally=tally, covariance=covariance
+        )
 
     def faint_sides(self) -> list[str]:
         """Return messages if all of X or y is too small to square. A part may be."""
@@ -140,6 +146,7 @@ class Factor(NamedTuple):
             means=plain_means(self.means),
             tally=tuple(self.tally),
             round_off=self.round_off,
+            covariance=self.covariance,
         )
 
     @classmethod
@@ -148,7 +155,7 @@ class Factor(NamedTuple):
         means = None if plain["means"] is None else Means(*plain["means"])
         tally, round_off = Tally(*plain["tally"]), plain["round_off"]
         R, Z, rest = plain["R"], plain["Z"], plain["rest"]
-        return cls(R, Z, rest, means, tally, round_off, transform)
+        return cls(R, Z, rest, means, tally, round_off, transform, plain["covariance"])
 
 
 class StoredFactor(TypedDict):
@@ -160,16 +167,18 @@ class StoredFactor(TypedDict):
     means: tuple[Array, Array] | None
     tally: tuple[Any, ...]
     round_off: float
+    covariance: Array | None
 
 
 def _triangulate(R: Array, Z: Array) -> tuple[Array, Array, Array]:
+    """Return a triangular R, its Z, and the rows of the targets that lie outside it."""
     n2 = R.shape[2]
     if Z.shape[2] <= n2:  # Then the targets can ride along, and Q is never formed.
         joint: Any = np.linalg.qr(np.concatenate([R, Z], axis=2), "r")
-        return joint[:, :n2, :n2], joint[:, :n2, n2:], energy(joint[:, n2:, n2:], 1)
+        return joint[:, :n2, :n2], joint[:, :n2, n2:], joint[:, n2:, n2:]
     Q, R = np.linalg.qr(R)
     inside = adjoint(Q) @ Z
-    return R, inside, energy(Z - Q @ inside, axis=1)
+    return R, inside, Z - Q @ inside
 
 
 def _update(R: Array, Z: Array, A: Array, B: Array) -> tuple[Array, Array, Array]:
@@ -181,12 +190,12 @@ def _update(R: Array, Z: Array, A: Array, B: Array) -> tuple[Array, Array, Array
     for k in range(len(R)):
         new_R[k], reflectors, scales, _ = tpqrt(0, width, R[k], A[k])
         new_Z[k], outside[k], _ = tpmqrt(0, reflectors, scales, Z[k], B[k], trans=trans)
-    return new_R, new_Z, energy(outside, axis=1)
+    return new_R, new_Z, outside
 
 
 def with_rows(factor: Factor, A: Array, B: Array) -> Factor:
     """Return the factor with more rows (frequencies, m, n). Its counts stay."""
-    R, Z, outside = factor.R, factor.Z, np.zeros(())
+    R, Z, outside = factor.R, factor.Z, B[:, :0]
     if not A.shape[1]:
         return factor
     if R.shape[1] == factor.n2:
@@ -198,7 +207,11 @@ def with_rows(factor: Factor, A: Array, B: Array) -> Factor:
         )
         if R.shape[1] >= factor.n2:
             R, Z, outside = _triangulate(R, Z)
-    return factor._replace(R=R, Z=Z, rest=factor.rest + outside)
+    if factor.covariance is not None:
+        factor = factor._replace(
+            covariance=factor.covariance + adjoint(outside) @ outside
+        )
+    return factor._replace(R=R, Z=Z, rest=factor.rest + energy(outside, axis=1))
 
 
 def merge_factors(old: Factor, new: Factor) -> Factor:
@@ -223,6 +236,8 @@ def merge_factors(old: Factor, new: Factor) -> Factor:
     # Batches of mixed precision have that of their concatenation.
     round_off = min(old.round_off, new.round_off)
     both = Factor(old.R, old.Z, old.rest + new.rest, means, tally, round_off, transform)
+    if old.covariance is not None and new.covariance is not None:
+        both = both._replace(covariance=old.covariance + new.covariance)
     return with_rows(both, A, B)
 
 
@@ -234,17 +249,23 @@ def _block_rows(samples: Samples) -> int:
     return max(least, min(samples.A.nbytes // (24 * 8 * row_size), most))
 
 
-def _normal_equations(samples: Samples) -> tuple[Array, Array, Array]:
-    """Return A* A, A* B and the diagonal of B* B at each frequency."""
+def _normal_equations(samples: Samples, with_covariance: bool) -> tuple[Array, ...]:
+    """Return A* A, A* B and the diagonal of B* B at each frequency, and then B* B.
+
+    The last is empty unless it is asked for.
+    """
     planes, n2, n4 = samples.planes, samples.n2, samples.n4
     re, im = planes.real_parts, planes.imaginary_parts
     sums, cross = np.zeros((planes.count, n2, n2)), np.zeros((planes.count, n2, n4))
     total = np.zeros((planes.count, n4))
+    targets = np.zeros((planes.count, n4, n4 * with_covariance))
     alone = planes.first[planes.width == 1]
     for part in row_blocks(samples.n1, 1, _block_rows(samples)):
         A, B = samples.block(part)
         total += np.einsum("pij,pij->pj", B, B)
         cross += planes.multiply(A.swapaxes(1, 2), B, conjugate=True)
+        if with_covariance:
+            targets += planes.multiply(B.swapaxes(1, 2), B, conjugate=True)
         for p in alone:
             sums[p] += A[p].T @ A[p]
         if planes.count > planes.n_freq:
@@ -257,8 +278,10 @@ def _normal_equations(samples: Samples) -> tuple[Array, Array, Array]:
     for real, mixed in zip(sums[re], sums[im], strict=True):
         real -= mixed + mixed.T
         mixed -= mixed.T
-    gram, cross = (planes.to_matrices(side.swapaxes(0, 1)) for side in (sums, cross))
-    return gram, cross, planes.gather(total.T).T
+    gram, cross, targets = (
+        planes.to_matrices(side.swapaxes(0, 1)) for side in (sums, cross, targets)
+    )
+    return gram, cross, planes.gather(total.T).T, targets
 
 
 def _cholesky_solve(gram: Array, right: Array, n_planes: int) -> Array:
@@ -283,10 +306,11 @@ def _cholesky_solve(gram: Array, right: Array, n_planes: int) -> Array:
     return np.conj(solutions)
 
 
-def _by_gram(samples: Samples) -> tuple[Array, Array, Array] | None:
-    """Return R, Z and the rest, or None if squaring the rows lost too many digits."""
+def _by_gram(empty: Factor, samples: Samples) -> Factor | None:
+    """Fill in the factor, or return None if squaring the rows lost too many digits."""
+    with_covariance = empty.covariance is not None
     with np.errstate(over="ignore", invalid="ignore"):
-        gram, cross, total = _normal_equations(samples)
+        gram, cross, total, targets = _normal_equations(samples, with_covariance)
     diagonal = np.einsum("kii->ki", gram)
     squares = np.maximum(diagonal.real, 0)
     for tensor, name, sums in zip(
@@ -309,7 +333,13 @@ def _by_gram(samples: Samples) -> tuple[Array, Array, Array] | None:
     ):
         return None
     diagonal[squares == 0] = 0
-    return gram, solved[..., :-1], rest
+    factor = empty._replace(R=gram, Z=solved[..., :-1], rest=rest)
+    if not with_covariance:
+        return factor
+    covariance = targets - adjoint(factor.Z) @ factor.Z
+    least = np.linalg.eigvalsh(covariance)[:, 0]
+    is_precise = np.all(least >= _LEAST_REST * total.max(axis=1))
+    return factor._replace(covariance=covariance) if is_precise else None
 
 
 def _without_mean_row(rows: Array, root: Array) -> Array:
@@ -318,7 +348,7 @@ def _without_mean_row(rows: Array, root: Array) -> Array:
     return rows[:, 1:] - (unit[1:] / (1 + unit[0]))[:, None] * rows[:, :1]
 
 
-def _factor_samples(samples: Samples) -> Factor:
+def _factor_samples(samples: Samples, with_covariance: bool) -> Factor:
     """Return the factor of rows in memory or in a file, and check their values."""
     n_freq, n2, n4 = samples.planes.n_freq, samples.n2, samples.n4
     factor = Factor(
@@ -329,10 +359,11 @@ def _factor_samples(samples: Samples) -> Factor:
         count_rows(samples)[0],
         samples.round_off,
         samples.planes.transform,
+        np.zeros((n_freq, n4, n4)) if with_covariance else None,
     )
     is_tall = samples.n_rows > (n2 + 1 if samples.has_own_means else n2)
-    if is_tall and samples.A.size > _TINY and (parts := _by_gram(samples)):
-        return factor._replace(R=parts[0], Z=parts[1], rest=parts[2])
+    if is_tall and samples.A.size > _TINY and (found := _by_gram(factor, samples)):
+        return found
     samples.check_values()
     used = samples.used_rows()
     if not is_tall:
@@ -347,10 +378,12 @@ def _factor_samples(samples: Samples) -> Factor:
     return factor
 
 
-def _factor_chunk(planes: Planes, centre: bool, chunk: Chunk) -> Factor | None:
+def _factor_chunk(
+    planes: Planes, centre: bool, with_covariance: bool, chunk: Chunk
+) -> Factor | None:
     if chunk.is_empty:
         return None
-    return _factor_samples(chunk.samples(planes, Threads(), centre))
+    return _factor_samples(chunk.samples(planes, Threads(), centre), with_covariance)
 
 
 def _merge_all(*parts: Factor | None) -> Factor | None:
@@ -358,10 +391,12 @@ def _merge_all(*parts: Factor | None) -> Factor | None:
     return reduce(merge_factors, present) if present else None
 
 
-def _factor_chunks(samples: LazySamples) -> Factor:
+def _factor_chunks(samples: LazySamples, with_covariance: bool) -> Factor:
     """Return the factor of Dask arrays, reading each chunk once."""
     A, B, weights, planes, centre, _ = samples
-    tasks = visit_once(partial(_factor_chunk, planes, centre), A, B, weights)
+    tasks = visit_once(
+        partial(_factor_chunk, planes, centre, with_covariance), A, B, weights
+    )
     factor = combine(tasks, _merge_all)
     if factor is None:
         raise ValueError(NO_WEIGHT)
@@ -370,8 +405,28 @@ def _factor_chunks(samples: LazySamples) -> Factor:
     return factor
 
 
-def factor_of(samples: AnySamples) -> Factor:
+def _with_entries(samples: Samples, A: OperatorTensor) -> Samples:
+    """Return the rows with the matrix of an operator, at one product per column."""
+    width = A.matrix.shape[1]
+    matrix = np.empty((len(A), width), np.result_type(A.dtype, np.float32))
+    for part in row_blocks(width, len(A) + width):
+        matrix[:, part] = A.times(np.eye(width, part.stop - part.start, -part.start))
+    entries, centre = matrix.reshape(A.shape), samples.has_own_means or samples.means
+    return Samples(
+        entries,
+        samples.B,
+        samples.planes,
+        samples.threads,
+        samples.weights,
+        centre,
+        samples.names,
+    )
+
+
+def factor_of(samples: AnySamples, with_covariance: bool = False) -> Factor:
     """Return the factor of the rows, wherever they are held."""
     if isinstance(samples, LazySamples):
-        return _factor_chunks(samples)
-    return _factor_samples(samples)
+        return _factor_chunks(samples, with_covariance)
+    if isinstance(samples.A, OperatorTensor):
+        samples = _with_entries(samples, samples.A)
+    return _factor_samples(samples, with_covariance)

@@ -278,7 +278,7 @@ def test_every_combination_works_or_is_refused(values):
     model = TensorKaczmarzRegressor(**options, noise_level=(0.02, 0.05), random_state=0)
     is_penalised_gcv = options["alpha"] and options["stopping"] == "gcv"
     if is_penalised_gcv or (
-        options["debias"] and options["stopping"] not in ("auto", "tol")
+        options["debias"] and options["stopping"] in ("discrepancy", "validation")
     ):
         with pytest.raises(ValueError, match="cannot be combined with stopping"):
             model.fit(s.X, s.y)
@@ -513,7 +513,7 @@ def test_a_number_for_the_damping_takes_the_published_steps():
     A, B, truth = noisy_system()
     options = {"lambda_scale": 3, "coef_true": truth, "history_step": 1}
     free = solve(A, B, **options, random_state=0)
-    fixed = solve(A, B, **options, max_iter=50, random_state=0)
+    fixed = solve(A, B, **options, max_iter=50, average=True, random_state=0)
     assert_allclose(free.history[:50], fixed.history[:50])
     assert (free.stop_reason, list(free.damping)) == ("gcv", list(fixed.damping))
 
