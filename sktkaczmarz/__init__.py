@@ -2,12 +2,14 @@
 
 from ._common import UsageWarning
 from ._convolution import ConvolutionRegressor
+from ._curves import CurveRegressor
 from ._estimator import TensorKaczmarzRegressor
 from ._solve import estimate_noise, solve
 from ._sparse_estimator import SparseKaczmarzRegressor
 
 __all__ = [
     "ConvolutionRegressor",
+    "CurveRegressor",
     "SparseKaczmarzRegressor",
     "TensorKaczmarzRegressor",
     "UsageWarning",

@@ -45,6 +45,7 @@ SCRIPTS = {
     "benchmarks/recordings.py": (["--quick"], "padasip"),
     "benchmarks/accuracy.py": (["--quick"], "GCV ridge"),
     "benchmarks/noise.py": (["--quick"], "times the default fit"),
+    "benchmarks/curves.py": (["--quick"], "over the better"),
     "benchmarks/tables.py": (["--quick"], "4 fits"),
     "benchmarks/memory.py": (["--quick"], "heap capped"),
     "benchmarks/speed.py": (["--quick"], "warm cache"),

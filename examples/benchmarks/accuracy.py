@@ -25,7 +25,7 @@ from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sktkaczmarz import TensorKaczmarzRegressor, solve
+from sktkaczmarz import CurveRegressor, TensorKaczmarzRegressor, solve
 from sktkaczmarz.algebra import t_lstsq, t_product, t_tls
 from sktkaczmarz.datasets import make_tensor_system
 from sktkaczmarz.experiments import image_reconstruction
@@ -243,6 +243,7 @@ def held_out_scores(X, y, n_train, seed):
         .predict(Z[test]),
         "GCV ridge": t_product(Z[test] - Z[train].mean(axis=0), ridge)
         + y[train].mean(axis=0),
+        "CurveRegressor": CurveRegressor().fit(X[train], y[train]).predict(X[test]),
         "flat RidgeCV": flat_ridge.fit(flat[train], targets[train]).predict(flat[test]),
     }
     return {

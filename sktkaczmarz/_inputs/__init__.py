@@ -27,6 +27,7 @@ from ._labels import (
 )
 from ._matrices import is_flat_matrix
 from ._tensors import (
+    channel_labels,
     flat_pair,
     hold_alike,
     in_grid_order,

@@ -63,6 +63,19 @@ def in_grid_order(array: Tensor, layout: Layout) -> Tensor:
     return array
 
 
+def channel_labels(layout: Layout, n3: int) -> Array | None:
+    """Return the label of each channel or target, if the layout has them."""
+    if "labels" in layout:
+        return layout["labels"]["channels"]
+    if "names" in layout and n3 == 1:
+        return in_grid_order(layout["names"][None], layout)[0]
+    return (
+        layout["coords"].get(layout["dims"][1])
+        if len(layout.get("dims", ())) == 3
+        else None
+    )
+
+
 def read_frame(
     frame: pd.DataFrame, labels: Labels, name: str, keep_sparse: bool = False
 ) -> tuple[Tensor, Layout]:

@@ -10,9 +10,10 @@ from sklearn.pipeline import Pipeline
 
 from .._base import TensorRegressor
 from .._common import Array, Basis, Data, as_numbers, float_dtype, row_blocks, warn
+from .._curves import CurveRegressor
 from .._inputs import (
     Layout,
-    in_grid_order,
+    channel_labels,
     is_flat_matrix,
     places,
     read_predictions,
@@ -67,6 +68,8 @@ def coef_tensor(regressor: BaseEstimator) -> Array:
 
 def basis_of(regressor: BaseEstimator) -> Basis:
     """Return the basis of any estimator's t-product."""
+    if isinstance(regressor, CurveRegressor):
+        regressor = regressor.estimator_
     if isinstance(regressor, TensorRegressor):
         return regressor._basis
     return getattr(regressor, "basis", "fft")
@@ -93,27 +96,14 @@ def warn_of_transformed_truth(estimator: BaseEstimator) -> None:
 def prediction_layouts(estimator: BaseEstimator) -> tuple[Layout, Layout] | None:
     """Return the layouts in fit, if our regressor makes the predictions itself."""
     regressor = innermost(estimator, ["best_estimator_"])
-    if not isinstance(regressor, TensorRegressor):
+    if not isinstance(regressor, TensorRegressor | CurveRegressor):
         return None
     return regressor._X_layout, regressor._y_layout
 
 
-def _channels(layout: Layout, n3: int) -> Array | None:
-    """Return the label of each channel or target, if the layout has them."""
-    if "labels" in layout:
-        return layout["labels"]["channels"]
-    if "names" in layout and n3 == 1:
-        return in_grid_order(layout["names"][None], layout)[0]
-    return (
-        layout["coords"].get(layout["dims"][1])
-        if len(layout.get("dims", ())) == 3
-        else None
-    )
-
-
 def _in_order(values: Array, axis: int, found: Layout, wanted: Layout) -> Array:
     """Put channels in the order of the scorer's data, if both sides have labels."""
-    have, want = (_channels(layout, values.shape[2]) for layout in (found, wanted))
+    have, want = (channel_labels(layout, values.shape[2]) for layout in (found, wanted))
     if have is None or want is None:
         return values
     if (order := places(want, have)) is not None:

@@ -8,7 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from .._base import TensorRegressor
+from .._common import Array
 from .._convolution import ConvolutionRegressor
+from .._curves import CurveRegressor
+from .._inputs import channel_labels
 from ._style import (
     COLOURS,
     DASHES,
@@ -30,7 +34,7 @@ class FilterDisplay:
     coef : array-like of shape (channels, targets, lags)
         The ``coef_`` of a fitted estimator.
     lags : array-like of shape (lags,)
-        The ``lags_`` of that estimator.
+        The lag of each coefficient, such as the ``lags_`` of that estimator.
     channel_names, target_names : sequence, optional
         The names for the legend. There is no legend if there are more than twelve
         curves.
@@ -63,8 +67,8 @@ class FilterDisplay:
         coef: ArrayLike,
         lags: ArrayLike,
         *,
-        channel_names: Sequence[object] | None = None,
-        target_names: Sequence[object] | None = None,
+        channel_names: Sequence[object] | Array | None = None,
+        target_names: Sequence[object] | Array | None = None,
         coef_std: ArrayLike | None = None,
     ) -> None:
         self.coef = coef
@@ -82,8 +86,8 @@ class FilterDisplay:
         Parameters
         ----------
         estimator : estimator
-            A fitted :class:`~sktkaczmarz.ConvolutionRegressor`, or a pipeline or
-            search that ends in one.
+            Any fitted regressor of this library, or a pipeline or search that ends in
+            one. The filter of a t-product wraps around, so its last lag also means -1.
         ax : matplotlib Axes, optional
             The axes to draw on. By default, a new figure is made.
 
@@ -92,7 +96,19 @@ class FilterDisplay:
         FilterDisplay
             The display.
         """
-        regressor = fitted_regressor(estimator, ConvolutionRegressor)
+        kinds = TensorRegressor, CurveRegressor, ConvolutionRegressor
+        regressor = fitted_regressor(estimator, *kinds)
+        if not isinstance(regressor, ConvolutionRegressor):
+            n3 = regressor.coef_.shape[2]
+            channels = channel_labels(regressor._X_layout, n3)
+            if n3 == 1 and channels is None:
+                channels = getattr(regressor, "feature_names_in_", None)
+            return cls(
+                regressor.coef_,
+                np.arange(n3),
+                channel_names=channels,
+                target_names=channel_labels(regressor._y_layout, n3),
+            ).plot(ax)
         return cls(
             regressor.coef_,
             regressor.lags_,

@@ -112,7 +112,8 @@ def fitted_regressor(estimator: BaseEstimator, *kinds: type) -> BaseEstimator:
     check_is_fitted(estimator)
     regressor = final_regressor(estimator, kinds)
     if regressor is None:
-        kind = kinds[0].__name__.replace("TensorRegressor", "TensorKaczmarzRegressor")
+        kind = " or ".join(kind.__name__ for kind in kinds)
+        kind = kind.replace("TensorRegressor", "TensorKaczmarzRegressor")
         raise ValueError(
             f"estimator must be a {kind}, or a pipeline or refitted "
             f"search that ends in one, got {type(estimator).__name__}."

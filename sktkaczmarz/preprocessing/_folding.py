@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_allocation, check_word
+from .._common import Array, check_allocation, check_word, warn
 
 _DECIMAL_COMMA = r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?"
 _THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 _BOOLEANS = {"true": "1", "false": "0"}
 _INTEGER = r"[+-]?\d+"
 
-_POLICIES = ("raise", "drop", "interpolate")
+_POLICIES = ("raise", "drop", "interpolate", "keep")
 _REMEDY = (
-    "Pass missing='drop' to leave out incomplete periods, or missing='interpolate' to "
-    "fill their gaps."
+    "Pass missing='drop' to leave out incomplete periods, 'interpolate' to fill their "
+    "gaps, or 'keep' to leave the gaps as NaN."
 )
 
 
@@ -90,11 +90,13 @@ def fold_series(
         The length of a period, such as "1D", "7D" or "6h". Periods are counted from
         midnight of the table's first day, as in ``resample``. Weeks ("W", "2W") start
         on a Monday.
-    missing : {"raise", "drop", "interpolate"}, default="raise"
+    missing : {"raise", "drop", "interpolate", "keep"}, default="raise"
         What to do with a period that has a gap or a change of the clocks. "raise"
         raises an error, and "drop" leaves the period out. "interpolate" fills gaps
-        linearly, and averages an hour that the clock repeats. It never extrapolates, so
-        it drops a partial first or last period.
+        linearly, and warns of one that is longer than a period. It never extrapolates,
+        so it drops a partial first or last period. "keep" returns every period with NaN
+        in its gaps, which :class:`~sktkaczmarz.CurveRegressor` accepts. The last two
+        average an hour that the clock repeats.
 
     Returns
     -------
@@ -136,11 +138,15 @@ def fold_series(
     elif missing == "drop":
         table = table.drop(np.unique(repeated))
     else:
-        table = _interpolate(table)
-    table = table.dropna()
+        table = _on_every_slot(table, n3)
+    if missing == "interpolate":
+        _warn_of_long_gap(table, n3, stamp, zone)
+        table = table.interpolate(limit_area="inside")
+    if missing != "keep":
+        table = table.dropna()
     periods, counts = np.unique(table.index // n3, return_counts=True)
     periods = periods[counts == n3]
-    # Interpolation can fill a whole period that the clock has skipped.
+    # A whole period that the clock has skipped is no gap.
     skipped = (
         pd.DatetimeIndex(stamp(0) + pd.to_timedelta((periods * n3 + slot) * step))
         .tz_localize(zone, np.ones(len(periods), bool), "NaT")
@@ -152,7 +158,7 @@ def fold_series(
         raise ValueError(
             f"No period of {period} is complete: each needs {n3} readings, {step} "
             "apart, in every column. Drop sparse columns, choose a shorter period, or "
-            "pass missing='interpolate'."
+            "pass missing='interpolate' or 'keep'."
         )
     values = (
         table[np.isin(table.index // n3, periods)]
@@ -286,11 +292,30 @@ def _refuse_gaps(table: pd.DataFrame, repeated: Array, n3: int, stamp: Any) -> N
         )
 
 
-def _interpolate(table: pd.DataFrame) -> pd.DataFrame:
-    slots = range(table.index[0], table.index[-1] + 1)
+def _on_every_slot(table: pd.DataFrame, n3: int) -> pd.DataFrame:
+    """Return whole periods from the first reading to the last, with NaN in the gaps."""
+    slots = range(table.index[0] // n3 * n3, (table.index[-1] // n3 + 1) * n3)
     check_allocation(
         8.0 * len(slots) * table.shape[1],
         "Filling the gaps",
         "Look for a stray timestamp far from the others, or pass missing='drop'.",
     )
-    return table.reindex(slots).interpolate(limit_area="inside")
+    return table.reindex(slots)
+
+
+def _warn_of_long_gap(table: pd.DataFrame, n3: int, stamp: Any, zone: Any) -> None:
+    times = pd.date_range(stamp(table.index[0]), stamp(table.index[-1]), len(table))
+    # The hour that the clock skips is no gap.
+    table = table[times.tz_localize(zone, np.ones(len(times), bool), "NaT").notna()]
+    gaps = []
+    for name, column in table.items():
+        known = np.flatnonzero(column.notna())
+        if len(lengths := np.diff(known) - 1):
+            gaps.append((lengths.max(), table.index[known[lengths.argmax()] + 1], name))
+    length, start, name = max(gaps, key=lambda gap: gap[0], default=(0, 0, None))
+    if length > n3:
+        warn(
+            f"Column {name!r} has a gap of {length:,} readings from {stamp(start)}, "
+            "which is longer than a period. missing='interpolate' fills it with a "
+            "straight line. Pass missing='keep' or 'drop' instead."
+        )

@@ -9,7 +9,13 @@ from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 
-from sktkaczmarz import TensorKaczmarzRegressor, experiments, theory
+from sktkaczmarz import (
+    CurveRegressor,
+    SparseKaczmarzRegressor,
+    TensorKaczmarzRegressor,
+    experiments,
+    theory,
+)
 from sktkaczmarz.metrics import make_scorers
 from sktkaczmarz.model_selection import search_history
 from sktkaczmarz.plot import (
@@ -177,3 +183,15 @@ def test_a_second_display_keeps_the_legend_of_the_first():
         "$own$",
         *NAMES * 2,
     ]
+
+
+@pytest.mark.parametrize(
+    "kind", [TensorKaczmarzRegressor, SparseKaczmarzRegressor, CurveRegressor]
+)
+def test_the_filters_of_every_estimator_are_drawn(kind):
+    columns = pd.MultiIndex.from_product([list("abcd"), range(6)])
+    frame = pd.DataFrame(X.reshape(40, -1), columns=columns)
+    pipeline = Pipeline([("model", kind())]).fit(frame, Y)
+    line = FilterDisplay.from_estimator(pipeline).lines_[5]
+    assert line.get_label() == "c → y1"
+    assert_allclose(line.get_xydata().T, [range(6), pipeline[-1].coef_[2, 1]])

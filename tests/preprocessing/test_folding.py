@@ -141,3 +141,22 @@ def test_interpolation_invents_no_period_at_the_spring_change(period):
 def test_weeks_start_on_monday(period):
     series = pd.Series(range(40), pd.date_range("2024-01-03", periods=40))
     assert set(fold_series(series, period, "drop").index.day_name()) == {"Monday"}
+
+
+def test_gaps_can_be_kept():
+    table = TABLE.iloc[5:-3].drop(STAMPS[40:100])
+    table.loc[STAMPS[200], "on"] = np.nan
+    wanted = table.reindex(STAMPS).to_numpy().reshape(14, 24, 2).swapaxes(1, 2)
+    kept = fold_series(table, "1D", "keep")
+    assert kept.index.equals(CLEAN.index)
+    assert_allclose(kept, wanted.reshape(14, -1))
+
+
+@pytest.mark.filterwarnings("error")
+def test_interpolating_more_than_a_period_warns():
+    fold_series(TABLE.drop(STAMPS[30:54]), "1D", "interpolate")
+    table = TABLE.assign(on=TABLE["on"].drop(STAMPS[30:55]))
+    with pytest.warns(
+        UserWarning, match="'on' has a gap of 25 readings from 2024-03-07 06"
+    ):
+        assert len(fold_series(table, "1D", "interpolate")) == 14

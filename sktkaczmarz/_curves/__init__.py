@@ -1,0 +1,3 @@
+"""Prediction of real curves, built on the public interface of the tensor regressors."""
+
+from ._estimator import CurveRegressor
