@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sktkaczmarz import TensorKaczmarzRegressor, solve
 from sktkaczmarz.preprocessing import TensorStandardScaler
-from sktkaczmarz.solver._recorder import Recorder
+from sktkaczmarz.solver._report import Recorder
 
 X, Y, TRUTH = noisy_system()
 FIXED = {"lambda_scale": 1.0, "max_iter": 500}

@@ -23,7 +23,7 @@ LAYERS = {
         {"data"},
         {"systems"},
         {"_settings"},
-        {"_answer", "_recorder"},
+        {"_report"},
         {"spectral"},
         {"proximal"},
         {"kaczmarz"},

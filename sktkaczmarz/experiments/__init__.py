@@ -1,7 +1,6 @@
 """The paper's experiments, and studies of your own. Each returns a DataFrame."""
 
 from ._image import image_reconstruction
-from ._published import published_results
 from ._synthetic import (
     damping_ablation,
     ill_conditioned,
@@ -9,6 +8,7 @@ from ._synthetic import (
     long_run,
     noise_scaling,
     noiseless_convergence,
+    published_results,
     semi_convergence,
     well_conditioned,
 )

@@ -7,14 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._base import TensorRegressor
-from ._style import (
-    COLOURS,
-    Axes,
-    axes,
-    fitted_regressor,
-    prefer_log,
-    prefer_ticks,
-)
+from ._style import COLOURS, Axes, axes, fitted_regressor, prefer_log, prefer_ticks
 
 
 class DampingDisplay:

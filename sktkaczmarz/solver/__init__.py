@@ -9,7 +9,7 @@ from ._fit import (
     noise_of,
 )
 from ._noise import NoiseEstimate
-from ._recorder import Observer, Stopwatch, empty_history, history_table
+from ._report import Observer, Stopwatch, empty_history, history_table
 from ._route import Route, idle_notes
 from ._settings import (
     PARAMETERS,

@@ -25,10 +25,9 @@ from .._common import (
     thread_count,
     warn,
 )
-from ._answer import Answer
-from ._empty import UsedChannels, without_empty_channels
+from ._left_out import UsedChannels, find_inliers, without_empty_channels
 from ._noise import NoiseEstimate, denoised, factor_for_noise, noise_in, rejection_notes
-from ._recorder import Observer, Recorder, not_timed
+from ._report import Answer, Observer, Recorder, not_timed
 from ._route import (
     Route,
     idle_notes,
@@ -36,7 +35,6 @@ from ._route import (
     refuse_unsupported,
     resolve_route,
 )
-from ._screening import find_inliers
 from ._settings import (
     PARAMETERS,
     Progress,

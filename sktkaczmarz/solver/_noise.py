@@ -17,13 +17,7 @@ from scipy.special import chdtrc
 from .._common import Array, adjoint, divide, energy, svd
 from .data import AnySamples
 from .spectral import Modes
-from .systems import (
-    Factor,
-    factor_of,
-    free_rows,
-    free_weight,
-    require_factor,
-)
+from .systems import Factor, factor_of, free_rows, free_weight, require_factor
 
 # Below this p-value, the noise is taken not to follow the model.
 _REJECTED = 1e-3

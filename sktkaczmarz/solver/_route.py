@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 
 from .._common import is_lazy, is_word
-from ._answer import LIMITS, Answer, Goal
+from ._report import LIMITS, Answer, Goal
 from ._settings import Settings, refuse
 from .data import AnySamples, FlatTensor, OperatorTensor, Samples, SparseTensor, Tensor
 from .kaczmarz import may_be_consistent

@@ -16,10 +16,10 @@ from .._common import (
     thread_count,
     warn,
 )
-from ._empty import without_empty_channels
 from ._fit import Fit, Problem, Run, finish, new_recorder, with_noise_of
+from ._left_out import without_empty_channels
 from ._noise import denoised
-from ._recorder import Observer
+from ._report import Observer
 from ._route import (
     Route,
     idle_notes,

@@ -26,7 +26,7 @@ from sktkaczmarz.datasets import make_tensor_system
 from sktkaczmarz.experiments import compare
 from sktkaczmarz.metrics import make_scorers
 from sktkaczmarz.preprocessing import TensorStandardScaler
-from sktkaczmarz.solver import _compile, _recorder
+from sktkaczmarz.solver import _compile, _report
 
 SYSTEMS = [make_tensor_system(noise_level=(0, 0.5), random_state=i) for i in range(3)]
 ERRORS = ["residual", "true_error", "ls_error"]
@@ -172,7 +172,7 @@ def test_the_clock_stands_still_while_recording_and_compiling(monkeypatch):
     skipped, real = [0], time.perf_counter
     monkeypatch.setattr(time, "perf_counter", lambda: real() + skipped[0])
     monkeypatch.setattr(_compile._compiling, "seconds", 0.0, raising=False)
-    add_rows = _recorder.Recorder.add_rows
+    add_rows = _report.Recorder.add_rows
 
     def take_an_hour():
         skipped[0] += 3600
@@ -191,7 +191,7 @@ def test_the_clock_stands_still_while_recording_and_compiling(monkeypatch):
             take_an_hour()
             return super().fit(X, y)
 
-    monkeypatch.setattr(_recorder.Recorder, "add_rows", slowly)
+    monkeypatch.setattr(_report.Recorder, "add_rows", slowly)
     methods = {"rows": Compiling(max_iter=99, average=True), "slow": Slow()}
     methods |= {"spectral": Compiling(), "bounded": Compiling(bounds=(0, None))}
     hours = compare(methods, SYSTEMS[:1]).groupby("method")["seconds"].max() // 3600

@@ -12,8 +12,7 @@ from typing import TypedDict
 import numpy as np
 
 from ..._common import Array, generator
-from .._answer import Answer, Goal
-from .._recorder import Recorder
+from .._report import Answer, Goal, Recorder
 from .._settings import Settings
 from ..data import Means, PreparedRows, Samples
 from ._fit import damping_of, lambda_scale, make_steps, row_answer, run, start_of

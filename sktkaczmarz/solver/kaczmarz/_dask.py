@@ -11,8 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..._common import Array, divide, generator
-from .._answer import LIMITS, Answer, Goal
-from .._recorder import Recorder
+from .._report import LIMITS, Answer, Goal, Recorder
 from .._settings import Settings
 from ..data import ChunkedRows, PreparedRows, Samples
 from ._fit import damping_of, lambda_scale, row_answer, start_of

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array, energy, generator, squared
-from .._answer import Answer, solved_squares
-from .._recorder import Recorder
+from .._report import Answer, Recorder, solved_squares
 from .._settings import Settings
 from ..data import PreparedRows, Samples, t_products
 from ._fit import (

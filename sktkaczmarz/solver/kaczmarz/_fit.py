@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array, generator
-from .._answer import Answer, Goal
-from .._recorder import Recorder
+from .._report import Answer, Goal, Recorder
 from .._settings import Settings, check_bounds, check_coef
 from ..data import PreparedRows, RowSystem, Samples
 from ._kernel import step_cost

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._common import Array, divide, energy
-from .._answer import LIMITS, Answer, Goal
-from .._recorder import Recorder
+from .._report import LIMITS, Answer, Goal, Recorder
 from .._settings import Settings, check_bounds
 from ..data import AnySamples, Samples
 from ..proximal import bounded_answer, is_within

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common import Array, check_allocation
 from .._compile import compiled
-from .._recorder import Recorder, not_timed
+from .._report import Recorder, not_timed
 from .._settings import Settings
 from ..data import PreparedRows, RowSystem
 from ..systems import can_factor, factor_of

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._common import Array, energy
-from .._answer import LIMITS, NO_BETTER, Goal, noise_residual, shortfall, solved_squares
+from .._report import LIMITS, NO_BETTER, Goal, noise_residual, shortfall, solved_squares
 from .._settings import Settings
 from ..data import RowSystem
 from ..spectral import Shift

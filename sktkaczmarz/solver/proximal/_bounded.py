@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import Array, Threads, divide, energy
-from .._answer import (
+from .._report import (
     LIMITS,
     Answer,
     Goal,
+    Recorder,
     cap_warning,
     discrepancy_warning,
     noise_residual,
     solved_squares,
 )
-from .._recorder import Recorder
 from .._settings import Bounds, Settings, check_bounds, check_coef
 from ..data import AnySamples
 from ..spectral import MOST_PASSES, Plan, answer_of, spectral_plan, weights_notes

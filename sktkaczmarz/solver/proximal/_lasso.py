@@ -7,8 +7,7 @@ it loses its bias (Candès, Wakin and Boyd, 2008). Channels and targets have len
 import numpy as np
 
 from ..._common import Array, divide
-from .._answer import Answer, repeats_note, solved_squares
-from .._recorder import Recorder
+from .._report import Answer, Recorder, repeats_note, solved_squares
 from .._settings import Settings
 from ..systems import System, free_rows, squares_by_target, with_weighting
 from ._active_set import LEAST_PULL, Lasso, lengths

@@ -5,7 +5,7 @@ import scipy.optimize
 from scipy.optimize import lsq_linear
 
 from ..._common import Array, Transform, energy, svd
-from .._recorder import Recorder
+from .._report import Recorder
 from .._settings import Bounds
 from ..systems import (
     Factor,

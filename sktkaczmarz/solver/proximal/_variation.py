@@ -18,7 +18,7 @@ import pandas as pd
 from numpy.linalg import norm
 
 from ..._common import Array, Threads, energy, thread_count
-from .._recorder import Recorder, history_table
+from .._report import Recorder, history_table
 from .._settings import Bounds, Settings
 from ..data import Samples, Tensor, planes_for
 from ..systems import Products, products_of, with_weighting

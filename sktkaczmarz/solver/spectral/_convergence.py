@@ -7,8 +7,7 @@ from itertools import islice
 import numpy as np
 
 from ..._common import Array, divide, energy, generator
-from .._answer import Goal, cap_warning
-from .._recorder import Recorder
+from .._report import Goal, Recorder, cap_warning
 from .._settings import Settings
 from ..systems import Products, describe_channels, unequal_units
 from ._bidiagonal import Projection, bidiagonalise, draw_probes

@@ -14,8 +14,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..._common import Array, Threads, Transform, divide, warn
-from .._answer import Answer, Goal, cap_warning, tolerance_warning
-from .._recorder import Recorder
+from .._report import Answer, Goal, Recorder, cap_warning, tolerance_warning
 from .._settings import Settings
 from ..systems import (
     Factor,

@@ -5,8 +5,7 @@ from functools import partial
 import numpy as np
 
 from ..._common import Array, Threads
-from .._answer import Answer, Goal, cap_warning, solved_squares
-from .._recorder import Recorder, not_timed
+from .._report import Answer, Goal, Recorder, cap_warning, not_timed, solved_squares
 from .._settings import Settings, check_coef
 from ..systems import Factor, Products, System, squares_by_target
 from ._convergence import converged_plan

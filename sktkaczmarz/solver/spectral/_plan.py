@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import Array, divide, energy
-from .._answer import (
+from .._report import (
     DISCREPANCY_SLACK,
     Goal,
     discrepancy_warning,
