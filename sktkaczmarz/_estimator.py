@@ -11,8 +11,15 @@ from numpy.typing import ArrayLike
 
 from ._base import TensorRegressor
 from ._callbacks import CallbackSupportMixin, observe, with_callbacks
-from ._common import Array, Basis, Seed, check_basis, check_flag, is_lazy, warn
-from ._inputs import hold_alike, positions_as_given, read_weights, without_unused
+from ._common import Array, Basis, Data, Seed, check_basis, check_flag, is_lazy, warn
+from ._inputs import (
+    by_labels,
+    coef_axes,
+    hold_alike,
+    positions_as_given,
+    read_weights,
+    without_unused,
+)
 from ._state import all_or_nothing
 from .solver import (
     PARAMETERS,
@@ -24,6 +31,7 @@ from .solver import (
     Tensor,
     add_batch,
     check_settings,
+    check_sides,
     fit_system,
     may_overflow,
     solve_stream,
@@ -151,7 +159,8 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     bounds : pair (low, high), optional
         The lower and upper limits of `coef_`, such as ``(0, None)``. Each may be None,
         a number, an array that broadcasts to the shape of `coef_`, or a vector with one
-        limit for each channel. They do not apply to the intercept.
+        limit for each channel. Labelled limits are matched to the data by their labels.
+        They do not apply to the intercept.
     selection : {"norm", "uniform", "shuffle", "cyclic"} or array-like, default="norm"
         The order in which row steps visit the samples. "norm" draws them at random in
         proportion to their squared norm, and "uniform" with equal chances. "shuffle"
@@ -387,6 +396,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         A, B = self._read(
             X, y, reset=True, keep_labels=is_warm, keep_sparse=not self.extended
         )
+        settings = self._with_labels(settings, X)
         if is_warm:
             self._check_continues(self.coef_.shape, A, B, "warm_start=True")
         # A fit that stops by itself must see the path from its beginning.
@@ -453,6 +463,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
             keep_labels=stream is not None,
             keep_sparse=not self.extended,
         )
+        settings = self._with_labels(settings, X)
         if is_lazy(A) or is_lazy(B):
             raise ValueError(
                 "partial_fit does not take Dask arrays. Pass them to fit, or compute "
@@ -504,6 +515,14 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         check_flag(self.fit_intercept, "fit_intercept")
         check_flag(self.warm_start, "warm_start")
         return check_settings(**{name: getattr(self, name) for name in PARAMETERS})
+
+    def _with_labels(self, settings: Settings, X: Data) -> Settings:
+        """Match labelled bounds to the channels, targets and slices of the data."""
+        if settings.bounds is None or self.bounds is None:
+            return settings
+        axes = coef_axes(X, self._X_layout, self._y_layout)
+        sides = [by_labels(side, axes, "bounds") for side in self.bounds]
+        return replace(settings, bounds=check_sides(sides))
 
     def _continued(self, settings: Settings) -> Settings:
         """Return the settings with which row steps go on from the last fit, if any."""

@@ -8,7 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._common import Array, Basis, Data, Seed, check_flag
-from ._inputs import hold_alike, positions_as_given, read_tensors, read_X, read_y
+from ._inputs import (
+    by_labels,
+    hold_alike,
+    labelled_axes,
+    positions_as_given,
+    read_tensors,
+    read_X,
+    read_y,
+)
 from .solver import NoiseEstimate, check_settings, fit_system, noise_of
 
 
@@ -123,17 +131,27 @@ def solve(
         A, B, sample_weight, keep_sparse=not extended
     )
 
-    def as_coef(value: Any) -> Any:
+    axes: list[pd.Index | None] = [None] * 3
+    if system.shape[2] == 1:
+        axes[:2] = ((labelled_axes(side)[1:] or [None])[0] for side in (A, B))
+    elif labelled_axes(A):
+        axes[::2] = labelled_axes(A)[1:]
+
+    def as_coef(value: Any, name: str) -> Any:
         """Give the axes of the result to a vector or a matrix of all the unknowns."""
+        value = by_labels(value, axes, name)
         is_flat = np.ndim(B) < 3 and np.shape(value) == (
             system.shape[1],
             *np.shape(B)[1:],
         )
         return np.reshape(value, (-1, *tensor.shape[1:])) if is_flat else value
 
-    given |= {"init": as_coef(init), "coef_true": as_coef(coef_true)}
+    given |= {
+        "init": as_coef(init, "init"),
+        "coef_true": as_coef(coef_true, "coef_true"),
+    }
     if isinstance(bounds, tuple | list):
-        given["bounds"] = tuple(map(as_coef, bounds))
+        given["bounds"] = tuple(as_coef(side, "bounds") for side in bounds)
     settings = replace(check_settings(**given), weighting="precision")
     if settings.noise_level and len(system) > np.shape(A)[0]:
         # Each complex row became two real ones, which share its noise.

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
-from sktkaczmarz import solve
+from sktkaczmarz import ConvolutionRegressor, solve
 from sktkaczmarz.algebra import t_lstsq, t_pinv, t_product, t_svd, t_tls, t_transpose
 
 A, B, _ = oracle.noisy_system(30, 6, 4, 2)
@@ -46,3 +46,12 @@ def test_a_result_survives_a_failed_svd(name, monkeypatch):
     monkeypatch.setattr(np.linalg, "svd", failing)
     assert_allclose(CALLS[name](), expected, rtol=1e-5, atol=1e-9)
     assert failures
+
+
+def test_no_result_depends_on_numpys_lstsq_which_has_no_fallback(monkeypatch):
+    monkeypatch.delattr(np.linalg, "lstsq")
+    units = np.geomspace(1, 1e-20, 6)[:, None]
+    assert_allclose(t_lstsq(A * units, B) * units[..., None], oracle.direct(A, B))
+    x = np.random.default_rng(0).normal(size=(500, 1))
+    model = ConvolutionRegressor(lags=3).fit(x, x[:, 0] + 0.01 * WIDE[0, :500].cumsum())
+    assert model.coef_[0, 0, 0] == pytest.approx(1, abs=0.01)

@@ -221,7 +221,8 @@ def _in_units(s: Array, Vh: Array, units: Array, B: Array, alpha: float) -> Arra
     # With x = Q y, the columns of this system are graded, and can be scaled away.
     stacked = np.vstack([adjoint(R), np.sqrt(alpha) * np.eye(len(s))])
     norms = np.abs(stacked).max(axis=0)
-    y = np.linalg.lstsq(stacked / norms, np.vstack([B[pivots], 0 * B]), rcond=0)[0]
+    basis, triangle = np.linalg.qr(stacked / norms)
+    y = scipy.linalg.solve_triangular(triangle, adjoint(basis[: len(s)]) @ B[pivots])
     return (Q @ (y / norms[:, None]))[np.argsort(order)]
 
 

@@ -13,12 +13,15 @@ from ._containers import (
     places,
     positions_as_given,
     row_labels,
+    unwrap,
     unwrap_system,
 )
 from ._labels import (
     align,
+    by_labels,
     column_order,
     evident_order,
+    labelled_axes,
     require_same,
     restore_columns,
     sliced_names,
@@ -28,6 +31,7 @@ from ._labels import (
 from ._matrices import is_flat_matrix
 from ._tensors import (
     channel_labels,
+    coef_axes,
     flat_pair,
     hold_alike,
     in_grid_order,

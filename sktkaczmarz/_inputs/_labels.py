@@ -7,13 +7,14 @@ dimensions. The t-product depends on the order of the positions, so that comes f
 import math
 import re
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from .._common import Array, Data
+from .._common import Array, Data, as_numbers
 from ._containers import (
     Labels,
     Layout,
@@ -22,6 +23,7 @@ from ._containers import (
     is_xarray,
     places,
     some,
+    unwrap,
 )
 
 _NUMBER = re.compile(
@@ -252,6 +254,55 @@ def align(data: Data, layout: Layout, name: str) -> Data:
             )
         data = _follow(data, dim, known)
     return data
+
+
+def labelled_axes(data: Data) -> list[pd.Index]:
+    """Return the named labels along each axis of a Series, a frame or a DataArray."""
+    if is_xarray(data):
+        return [data.get_index(dim).rename(dim) for dim in data.dims]
+    return list(data.axes) if isinstance(data, pd.Series | pd.DataFrame) else []
+
+
+def _shares_labels(index: pd.Index, known: pd.Index) -> bool:
+    """Tell whether two axes have the same labels, or as many names with some shared."""
+    is_named = len(index) == len(known) and index.inferred_type == "string"
+    return places(index, known) is not None or (is_named and index.isin(known).any())
+
+
+def by_labels(values: Data, axes: Sequence[pd.Index | None], name: str) -> Any:
+    """Return labelled values as an array that broadcasts along these axes.
+
+    Each axis of the values goes to the one with its name, or else to the last one with
+    its labels. If one has no such partner, the axes keep their places.
+    """
+    if not (own := labelled_axes(values)):
+        return values
+    array, goals = as_numbers(unwrap(values, name), name), list[int]()
+    for axis, index in enumerate(own):
+        free = {k: a for k, a in enumerate(axes) if a is not None and k not in goals}
+        found = [
+            k
+            for k, a in free.items()
+            if index.name is not None and a.name == index.name
+        ]
+        is_counted = isinstance(index, pd.RangeIndex) and index.start == 0
+        if not (found or is_counted):
+            found = [k for k, a in free.items() if _shares_labels(index, a)]
+        if not found:
+            continue
+        goals.append(found[-1])
+        if (order := places(known := free[found[-1]], index)) is not None:
+            array = array.take(order, axis)
+        elif not (
+            is_counted or isinstance(known, pd.RangeIndex) or index.equals(known)
+        ):
+            labels = np.asarray(index), np.asarray(known)
+            require_same(*labels, f"labels of {name}", "of the data")
+    if len(goals) < len(own):
+        return array
+    others = [k for k in range(len(axes)) if k not in goals]
+    array = array.reshape(array.shape + (1,) * len(others))
+    return array.transpose(np.argsort(goals + others))
 
 
 def align_targets(y: Data, X_layout: Layout) -> Data:

@@ -76,6 +76,18 @@ def channel_labels(layout: Layout, n3: int) -> Array | None:
     )
 
 
+def coef_axes(X: Data, X_layout: Layout, y_layout: Layout) -> list[pd.Index | None]:
+    """Return the labels along each axis of the coefficients, or None."""
+    n3, dims = X_layout["tensor_shape"][1], X_layout.get("dims", ())
+    channels, targets = (channel_labels(layout, n3) for layout in (X_layout, y_layout))
+    positions = X_layout.get("labels", {}).get("positions")
+    if len(dims) == 3:
+        positions = X_layout["coords"].get(dims[2])
+    elif n3 == 1 and channels is None:
+        channels = X_layout["coords"].get(dims[1]) if dims else column_names(X)
+    return [None if a is None else pd.Index(a) for a in (channels, targets, positions)]
+
+
 def read_frame(
     frame: pd.DataFrame, labels: Labels, name: str, keep_sparse: bool = False
 ) -> tuple[Tensor, Layout]:

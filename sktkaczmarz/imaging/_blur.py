@@ -17,14 +17,24 @@ from .._common import (
     check_finite,
     check_word,
 )
-from ._pixels import read_image, write_image
+from ._pixels import Levels, read_image, write_image
 
 BOUNDARIES = ("renormalize", "reflect", "mirror", "nearest", "wrap", "constant")
+_WIDEST = 10_000
 
 
 def check_boundary(boundary: str, others: tuple[str, ...] = ()) -> str:
     """Require the name of a rule for the edges."""
     return check_word(boundary, "boundary", (*others, *BOUNDARIES))
+
+
+def _check_sigma(sigma: float) -> float:
+    if (sigma := check_between(sigma, "sigma", 0, np.inf)) > _WIDEST:
+        raise ValueError(
+            f"sigma is {sigma:g}, but the limit is {_WIDEST:,}. Give the standard "
+            "deviation of the blur in pixels."
+        )
+    return sigma
 
 
 def gaussian_blur_operator(
@@ -59,7 +69,7 @@ def gaussian_blur_operator(
            [0.11, 0.79, 0.11],
            [0.  , 0.12, 0.88]])
     """
-    n, sigma = check_count(n, "n"), check_between(sigma, "sigma", 0, np.inf)
+    n, sigma = check_count(n, "n"), _check_sigma(sigma)
     check_allocation(
         8.0 * n**2, f"A blur operator for n={n} pixels", "Process the image in tiles."
     )
@@ -101,7 +111,7 @@ def given_operators(
             "operator and sigma, sigma gives the other. deblur also takes a psf."
         )
     if sigma is not None:
-        check_between(sigma, "sigma", 0, np.inf)
+        _check_sigma(sigma)
     return [
         None if given is None else _check_operator(given, f"{axis}_operator", n)
         for given, axis, n in ((rows, "row", shape[0]), (columns, "column", shape[1]))
@@ -160,7 +170,8 @@ def blur(
     array([[  0,  27, 201,  27,   0]], dtype=uint8)
     """
     image, colours = read_image(image)
+    levels = Levels.of(colours)
     given = given_operators(image.shape, sigma, row_operator, column_operator)
     for matrix in operators(image.shape, sigma, given, check_boundary(boundary)):
         colours = np.tensordot(matrix, colours, 1).swapaxes(0, 1)
-    return write_image(colours, image)
+    return write_image(colours, image, levels)

@@ -11,7 +11,7 @@ from ._blur import check_boundary, given_operators, operators
 from ._joint import Axis, compact, likeliest_operators, restore
 from ._kernel import check_psf, deconvolve
 from ._passes import two_passes
-from ._pixels import read_image, write_image
+from ._pixels import Levels, doubts, read_image, write_image
 
 
 def deblur(
@@ -48,7 +48,8 @@ def deblur(
     ----------
     image : array-like of shape (height, width) or (height, width, channels)
         A grey or RGB image, with or without an alpha channel. It may hold integers or
-        floats.
+        floats. With `psf`, a pixel that is NaN or masked counts as not measured, and is
+        filled in. Mark saturated pixels in that way.
     sigma : float, optional
         The standard deviation of the Gaussian blur, in pixels.
     psf : array-like of shape (rows, columns), optional
@@ -66,7 +67,7 @@ def deblur(
     clip : bool, default=True
         Whether to clip the result at black. A float image is then also clipped at 1,
         255 or 65535, whichever appears to be its white. Set this to False for floats in
-        physical units.
+        physical units. You get a warning if clipping removes much of the light.
     omega, lambda_scale, lambda_floor
         The relaxation and the damping of the row steps, as in
         :class:`~sktkaczmarz.TensorKaczmarzRegressor`. They are used only with
@@ -111,7 +112,8 @@ def deblur(
     )
     check_flag(return_history, "return_history")
     check_flag(clip, "clip")
-    image, colours = read_image(image)
+    image, colours = read_image(image, may_have_gaps=psf is not None)
+    levels = Levels.of(colours)
 
     is_open = check_boundary(boundary, ("auto",)) == "auto"
     boundary = "renormalize" if is_open else boundary
@@ -152,7 +154,9 @@ def deblur(
             matrices = operators(image.shape, sigma, given, boundary)
         axes = [Axis(compact(matrix)) for matrix in matrices]
         histories = {"joint": restore(colours, axes, return_history)}
-    restored = write_image(colours, image, clip)
+    for note in doubts(colours, image, levels, clip):
+        warn(note)
+    restored = write_image(colours, image, levels, clip)
     if not return_history:
         return restored
     return restored, pd.concat(histories, names=["pass"]).reset_index()

@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.ndimage import uniform_filter
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.exceptions import ConvergenceWarning
 
@@ -17,6 +18,7 @@ from .._common import (
     WeightUnit,
     as_double,
     as_numbers,
+    check_allocation,
     check_count,
     check_finite,
     check_flag,
@@ -25,9 +27,18 @@ from .._common import (
     float_dtype,
     is_lazy,
     is_word,
+    squared,
     warn,
 )
-from .._inputs import positions_as_given, read_tensors, unwrap_system
+from .._inputs import (
+    by_labels,
+    check_row_order,
+    labelled_axes,
+    positions_as_given,
+    read_tensors,
+    unwrap,
+    unwrap_system,
+)
 from ..solver import (
     Bounds,
     FlatTensor,
@@ -41,6 +52,11 @@ from ..solver import (
     variation_problem,
 )
 
+_NON_NEGATIVE = (0, None)
+# The default bounds are pointed out if one step beyond them would explain these shares
+# of the data's squares and of the residual's. Noise, being rough, explains far less.
+_OF_DATA, _OF_RESIDUAL = 0.01, 0.2
+
 
 def _check_shape(
     shape: Sequence[int] | None, A: Data, n_pixels: int
@@ -53,6 +69,9 @@ def _check_shape(
     sizes = tuple(
         check_count(n, "Each entry of shape") for n in np.ravel(shape).tolist()
     )
+    if not sizes:
+        raise ValueError("shape is empty. Pass the image's shape, such as (128, 128).")
+    check_allocation(8.0 * n_pixels, f"An image of shape={sizes}", "Use fewer pixels.")
     if math.prod(sizes) != n_pixels:
         raise ValueError(
             f"shape={sizes} has {math.prod(sizes):,} pixels, but A has {n_pixels:,} "
@@ -62,20 +81,23 @@ def _check_shape(
 
 
 def _readings(
-    data: ArrayLike, sample_weight: ArrayLike | None, n_rows: int
+    A: Data, data: ArrayLike, sample_weight: ArrayLike | None, n_rows: int
 ) -> tuple[Array, Array]:
     """Return the data and its weights as vectors, with no weight where it is NaN."""
     if isinstance(data, np.ma.MaskedArray):
         data = as_double(data).filled(np.nan)  # type: ignore[attr-defined]
-    values = as_numbers(data, "data")
+    values, axes = as_numbers(unwrap(data, "data"), "data"), labelled_axes(data)
     if values.size != n_rows:
         raise ValueError(
             f"data has {values.size:,} numbers, in shape {values.shape}, but A has "
             f"{n_rows:,} rows. Pass one number for each row."
         )
-    weights = as_numbers(
-        1.0 if sample_weight is None else sample_weight, "sample_weight"
-    )
+    check_row_order(A, data, "data")
+    if values.ndim > 1:
+        sample_weight = by_labels(sample_weight, axes, "sample_weight")
+    check_row_order(data if axes else A, sample_weight, "sample_weight")
+    weights = 1.0 if sample_weight is None else unwrap(sample_weight, "sample_weight")
+    weights = as_numbers(weights, "sample_weight")
     with suppress(ValueError):  # Otherwise they must be one for each row.
         weights = np.broadcast_to(weights, values.shape)
     if (weights := weights.ravel()).size == n_rows:
@@ -119,12 +141,37 @@ def _on_real_parts(A: Tensor, n_parts: int) -> LinearOperator:
     )
 
 
+def _warn_if_held_back(A: Tensor, data: Array, weights: Array, image: Array) -> None:
+    """Warn if a smooth change to negative or complex values would fit far better."""
+    matrix = aslinearoperator(A.matrix if isinstance(A, FlatTensor) else A)
+    if matrix.dtype.kind != "c":  # An imaginary part has a warning of its own.
+        data = data.real
+    # Heavy rows are capped, as they are in the fit.
+    weights = (weights / np.quantile(weights[weights > 0], 0.1)).clip(max=1)
+    unit = np.abs(data).max() or 1
+    residual = (data - matrix.matvec(image.ravel().astype(float))) / unit
+    pull = uniform_filter(matrix.rmatvec(weights * residual).reshape(image.shape), 3)
+    step = pull - np.where(image > 0, pull.real, pull.real.clip(0))
+    change = matrix.matvec(step.ravel() / (np.abs(step).max() or 1))
+    change = change / (np.sqrt(weights @ squared(change)) or 1)
+    gain, total = (
+        np.vdot(change, weights * residual).real ** 2,
+        weights @ squared(data / unit),
+    )
+    if gain > max(_OF_DATA * total, _OF_RESIDUAL * weights @ squared(residual)):
+        warn(
+            "The data calls for negative or complex pixels, which the default "
+            "bounds=(0, None) forbid. Pass bounds=None to allow them, or give "
+            "bounds=(0, None) yourself to keep the image non-negative."
+        )
+
+
 def reconstruct(
     A: Data,
     data: ArrayLike,
     shape: Sequence[int] | None = None,
     *,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = (0, None),
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = _NON_NEGATIVE,
     sample_weight: ArrayLike | None = None,
     alpha: float | str = "auto",
     return_history: bool = False,
@@ -158,10 +205,12 @@ def reconstruct(
     bounds : pair (low, high) or None, default=(0, None)
         The lower and upper limits of the pixels. Each may be None, a number or an array
         with the shape of the image. With ``bounds=None``, complex data gives a complex
-        image, and otherwise the image is real.
+        image, and otherwise the image is real. If you leave the default and the data
+        calls for negative or complex pixels, you get a warning.
     sample_weight : array-like, optional
         The weight w of each reading, which is the inverse of the variance of its noise.
-        It may be a vector, or an array that broadcasts to the shape of `data`.
+        It may be a vector, or an array that broadcasts to the shape of `data`. Labelled
+        weights are matched to the axes of labelled data.
     alpha : float or "auto", default="auto"
         The strength of the penalty. With "auto", it is lowered in stages, and the
         result is the stage that is best by cross-validation. That stage is close to the
@@ -221,8 +270,8 @@ def reconstruct(
             f"(rows, pixels), got {type(A).__name__} of shape {matrix.shape}."
         )
     shape = _check_shape(shape, A, matrix.shape[1])
-    values, weights = _readings(data, sample_weight, len(matrix))
-    limits = _image_bounds(settings.bounds, shape)
+    values, weights = _readings(A, data, sample_weight, len(matrix))
+    given, limits = (matrix, values, weights), _image_bounds(settings.bounds, shape)
     dtype, n_parts = np.result_type(float_dtype(matrix), float_dtype(values)), 1
     if dtype.kind == "c":
         n_parts = 2 if settings.bounds is None else 1
@@ -256,4 +305,6 @@ def reconstruct(
     parts = coef.reshape(n_parts, *shape).astype(np.finfo(dtype).dtype)
     clip_in_place(parts, *limits)
     image = parts[0] + 1j * parts[1] if n_parts == 2 else parts[0]
+    if bounds is _NON_NEGATIVE:
+        _warn_if_held_back(*given, image)
     return (image, history) if return_history else image

@@ -16,6 +16,7 @@ from ._settings import (
     Bounds,
     Settings,
     check_settings,
+    check_sides,
     check_uncrossed,
     refuse,
 )

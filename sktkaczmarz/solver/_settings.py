@@ -201,7 +201,10 @@ def _check_selection(selection: ArrayLike) -> str | Array:
     return rows.astype(np.int64)
 
 
-def _check_sides(bounds: Bounds | None) -> Bounds | None:
+_LARGEST = 1e130
+
+
+def check_sides(bounds: Any) -> Bounds | None:
     """Return the bounds as two arrays, or None if they bind nothing."""
     if bounds is None:
         return None
@@ -218,6 +221,11 @@ def _check_sides(bounds: Bounds | None) -> Bounds | None:
         raise ValueError(
             "bounds contain NaN or complex numbers. Use None or infinity for no limit."
         )
+    if any(np.any((side > _LARGEST) & (side < np.inf)) for side in (low, -1.0 * high)):
+        raise ValueError(
+            f"bounds force a value beyond {_LARGEST:g} in size, where squares may "
+            "overflow. Rescale the data and the bounds."
+        )
     if np.all(low == -np.inf) and np.all(high == np.inf):
         return None
     return low.astype(float), high.astype(float)
@@ -230,7 +238,7 @@ def check_settings(**given: Any) -> Settings:
     p["omega"] = _check_omega(p["omega"])
     p["tol"] = check_nonnegative(p["tol"], "tol")
     p["selection"] = _check_selection(p["selection"])
-    p["bounds"] = _check_sides(p["bounds"])
+    p["bounds"] = check_sides(p["bounds"])
     p["block_size"] = check_count(p["block_size"], "block_size")
     if not is_word(p["lambda_scale"], "auto"):
         p["lambda_scale"] = check_nonnegative(
@@ -290,7 +298,7 @@ def check_coef(
     coef = as_tensor(value, name, (*shape, transform.n3))
     if np.iscomplexobj(coef) and not transform.is_complex:
         raise ValueError(f"{name} is complex but the data is real. Pass {name}.real.")
-    if (largest := float(np.abs(coef).max())) > 1e130:
+    if (largest := float(np.abs(coef).max())) > _LARGEST:
         raise ValueError(
             f"{name} reaches {largest:.3g}, whose square overflows. Rescale it."
         )

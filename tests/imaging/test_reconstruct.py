@@ -127,6 +127,7 @@ def test_true_inverse_variances_do_no_harm(n_odd, odd_noise):
     assert gap(weighted, BLOCKS) < 1.2 * gap(plain, BLOCKS)
 
 
+@pytest.mark.filterwarnings("error")
 def test_dark_pixels_with_huge_weights_do_not_blank_the_image():
     truth = 100 * np.pad(BLOCKS + 0.3, 8)
     blur = gaussian_filter(np.eye(truth.size).reshape(-1, 28, 28), (0, 1, 1))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from scipy.linalg import lstsq
 
 from ..._common import Array, row_blocks, sample_size
 from .._trials import Segments, Trial, Window
@@ -333,4 +334,7 @@ def whitening_filter(sums: LagSums, n2: int, x: Array, targets: Array) -> Array:
     floor = 1e-6 * np.abs(products[0, 0]) + 1e-12 * total[0, 0] + 1e-300
     products += np.eye(len(shifts))[..., None] * floor
     pooled = (products / np.maximum(products[0, 0], floor)).sum(axis=2)
-    return np.append(1, -np.linalg.lstsq(pooled[1:, 1:], pooled[1:, 0])[0])
+    # This driver does not iterate, and so cannot fail to converge.
+    cutoff = len(pooled) * np.finfo(float).eps
+    found = lstsq(pooled[1:, 1:], pooled[1:, 0], cutoff, lapack_driver="gelsy")
+    return np.append(1, -found[0])

@@ -7,6 +7,8 @@ Those of a real model are not, since neighbouring rays share theirs. So one more
 leaves out runs of rows, and is scored on them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._common import Array, divide, energy, generator, svd
@@ -35,6 +37,9 @@ _EXPLAINED = 0.7
 _SMALL_RANK = 1024
 
 
+Probe = Callable[[int], Array]
+
+
 def _signs(system: System, n_columns: int, seed: int) -> Array:
     """Return white perturbations of the targets, whatever the order of the rows."""
     transform, n_rows = system.transform, system.targets.shape[1]
@@ -54,11 +59,19 @@ def _signs(system: System, n_columns: int, seed: int) -> Array:
 class Twins:
     """The fit, `n_nudged` or more perturbed twins, and one that `holds_out` rows.
 
-    Their coefficients lie side by side along the axis of the targets, in that order.
+    Their coefficients lie side by side along the axis of the targets, in that order. A
+    `probe` gives a number of perturbations that are shaped like the noise, if that is
+    not white.
     """
 
     def __init__(
-        self, system: System, start: Array, seed: int, n_nudged: int, holds_out: bool
+        self,
+        system: System,
+        start: Array,
+        seed: int,
+        n_nudged: int,
+        holds_out: bool,
+        probe: Probe | None = None,
     ) -> None:
         transform, (n_rows, n4) = system.transform, system.targets.shape[1:]
         affordable = _NUDGED_NUMBERS // (system.targets.size or 1)
@@ -67,7 +80,8 @@ class Twins:
         n_folds = min(max(_HELD_NUMBERS // (system.targets.size or 1), 1), _FOLDS)
         n_folds *= holds_out
         self.count = 1 + n_nudged + n_folds
-        self.signs = _signs(system, n_nudged * n4, seed)
+        width = n_nudged * n4
+        self.signs = probe(width) if probe else _signs(system, width, seed)
         squares = squares_by_target(system, transform.to_matrices(start))
         sizes = np.sqrt(squares / (n_rows * transform.n3 or 1))
         self._nudge = np.tile(_NUDGE * np.where(sizes > 0, sizes, 1), n_nudged)

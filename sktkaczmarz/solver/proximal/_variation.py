@@ -25,7 +25,7 @@ from ..systems import Products, products_of, with_weighting
 from ._denoiser import Denoiser, Optimality, dual_change
 from ._levelling import FEW, HEAVY, Levelling, capped_rows, levelling, unchanged
 from ._loop import Gradient, Steps, descend, gradient_of, step_length
-from ._twins import Minima, Twins
+from ._twins import Minima, Probe, Twins
 
 # The first stage smooths by this share of the largest move of a gradient step, and each
 # later one by _FALL times as much. The last alpha is 1e-8 times the first.
@@ -200,10 +200,10 @@ class VariationPath:
             yield Stage(taken, alpha, self.residual(missed), coef, missed, lags)
 
     def with_twins(
-        self, seed: int, holds_out: bool, waits: bool
+        self, seed: int, holds_out: bool, waits: bool, probe: Probe | None = None
     ) -> Iterator[tuple[Stage, Twins]]:
         """Yield all stages, with the twins that take them too."""
-        twins = Twins(self.system, self.start, seed, 1, holds_out)
+        twins = Twins(self.system, self.start, seed, 1, holds_out, probe)
         start, denoise = twins.tile(self.start), self._problem.denoiser(twins.count)
         stages = self._stages(self._alphas, twins.gradient, start, denoise, waits)
         return zip(stages, repeat(twins))
