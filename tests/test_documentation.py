@@ -23,8 +23,8 @@ METHODS = [
     getattr(owner, name)
     for owner in PUBLIC
     if inspect.isclass(owner)
-    for name in vars(owner)
-    if not name.startswith(("_", "set_"))
+    for name, value in vars(owner).items()
+    if not (name.startswith(("_", "set_")) or isinstance(value, property))
 ]
 # What each script is given, and something that it must print.
 SCRIPTS = {
@@ -102,4 +102,4 @@ def test_an_example_runs(name, tmp_path):
     assert done.returncode == 0, done.stderr
     assert expected in done.stdout
     assert "ConvergenceWarning" not in done.stderr
-    assert "has no effect" not in done.stderr
+    assert "UsageWarning" not in done.stderr

@@ -49,9 +49,12 @@ def test_a_result_survives_a_failed_svd(name, monkeypatch):
 
 
 def test_no_result_depends_on_numpys_lstsq_which_has_no_fallback(monkeypatch):
+    expected = oracle.direct(A, B)
     monkeypatch.delattr(np.linalg, "lstsq")
     units = np.geomspace(1, 1e-20, 6)[:, None]
-    assert_allclose(t_lstsq(A * units, B) * units[..., None], oracle.direct(A, B))
+    assert_allclose(t_lstsq(A * units, B) * units[..., None], expected)
     x = np.random.default_rng(0).normal(size=(500, 1))
-    model = ConvolutionRegressor(lags=3).fit(x, x[:, 0] + 0.01 * WIDE[0, :500].cumsum())
+    model = ConvolutionRegressor(lags=(0, 3)).fit(
+        x, x[:, 0] + 0.01 * WIDE[0, :500].cumsum()
+    )
     assert model.coef_[0, 0, 0] == pytest.approx(1, abs=0.01)

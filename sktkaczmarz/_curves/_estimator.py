@@ -53,7 +53,8 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
     position along the curve. The second stage fits a ridge regression on all columns to
     what the first leaves, with a penalty that is chosen by leave-one-out errors. So the
     model needs few samples where the t-product holds, and predicts about as well as a
-    ridge regression where it does not. Read more in the :ref:`guide <real-curves>`.
+    ridge regression where it does not. The t-product is Kilmer and Martin's [1]_.
+    Read more in the :ref:`guide <real-curves>`.
 
     Parameters
     ----------
@@ -93,6 +94,11 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
     --------
     TensorKaczmarzRegressor : The t-product alone, also for large or sparse data.
     ConvolutionRegressor : Convolution over a long recording, without wrapping around.
+
+    References
+    ----------
+    .. [1] M. Kilmer and C. Martin, "Factorization strategies for third-order tensors",
+       Linear Algebra and its Applications, 2011.
 
     Examples
     --------

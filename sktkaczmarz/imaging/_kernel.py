@@ -142,7 +142,21 @@ def _typical_part(planes: Array, psf: Array) -> Array:
     return parts[np.where(2 * counts > counts.max(), distances, np.inf).argmin()]
 
 
-def _noise_like(planes: Array, seed: int, n_columns: int) -> Array:
+def _where_blur_is_weak(rough: Array, psf: Array) -> Array:
+    """Keep the frequencies of fourth differences that the blur passes least.
+
+    Those hold the least detail. White noise keeps its variance.
+    """
+    size = rough.shape[1:]
+    gain = abs(scipy.fft.rfft2(psf, size))
+    kept = 1 / (1 + (gain / (np.quantile(gain, 0.1) + 1e-12)) ** 2) ** 2
+    down, across = scipy.fft.fftfreq(size[0]), scipy.fft.rfftfreq(size[1])
+    power = np.outer(np.sin(np.pi * down), np.sin(np.pi * across)) ** 8 + 1e-100
+    kept /= np.sqrt(np.average(kept**2, weights=power))
+    return scipy.fft.irfft2(scipy.fft.rfft2(rough) * kept, size)
+
+
+def _noise_like(planes: Array, psf: Array, seed: int, n_columns: int) -> Array:
     """Return white perturbations with the local size of the noise, and its colours.
 
     The score needs the fit's response to the noise. To a quiet pixel, or to a copy of
@@ -152,9 +166,11 @@ def _noise_like(planes: Array, seed: int, n_columns: int) -> Array:
     nearest = ndimage.distance_transform_edt(~is_seen, (1e9, 1, 1), False, True)
     rough = np.nan_to_num(planes[tuple(nearest)])
     for axis in (1, 2):
-        rough = ndimage.convolve1d(rough, [1, -2, 1], axis, mode="mirror")
+        rough = ndimage.convolve1d(rough, [1, -4, 6, -4, 1], axis, mode="mirror")
     squares = np.sum(rough**2, axis=0)
-    local = ndimage.uniform_filter(squares, _WINDOW).clip(0)
+    # Fine detail inflates the first measure, and noise from nearby the second.
+    measures = squares, np.sum(_where_blur_is_weak(rough, psf) ** 2, axis=0)
+    local = np.min([ndimage.uniform_filter(m, _WINDOW) for m in measures], 0).clip(0)
     shape = is_seen * rough * np.sqrt(divide(local, squares, squares > 0))
     shape = shape if shape.any() else 1.0 * is_seen
     shape *= np.sqrt(is_seen.sum() / np.sum(shape**2))
@@ -169,7 +185,7 @@ def _products(left: Array, right: Array, grid: tuple[int, ...], shifts: Array) -
     return sums[shifts[..., 0] % grid[1], shifts[..., 1] % grid[2]]
 
 
-def _best_alpha(path: VariationPath, seed: int, planes: Array) -> float:
+def _best_alpha(path: VariationPath, seed: int, planes: Array, psf: Array) -> float:
     """Return the alpha with the least estimated prediction error.
 
     Generalised cross-validation gives the first choice. But in a photograph, neighbours
@@ -185,7 +201,7 @@ def _best_alpha(path: VariationPath, seed: int, planes: Array) -> float:
         spare = np.maximum(n_seen - np.array(traces) @ correlations, 0.5)
         return int(np.argmin(squares / spare**2))
 
-    probe = partial(_noise_like, planes, seed)
+    probe = partial(_noise_like, planes, psf, seed)
     for stage, twins in path.with_twins(seed, False, False, probe):
         missed, signs = stage.missed[0, :, :1], twins.signs[0]
         response = twins.response(stage.missed)[0]
@@ -253,7 +269,7 @@ def deconvolve(
 
     # A blur passes many low frequencies alike, so levelling would gain nothing.
     with problem_of(part := _typical_part(planes, psf)) as problem:
-        alpha = _best_alpha(VariationPath(problem), settings.probe_seed, part)
+        alpha = _best_alpha(VariationPath(problem), settings.probe_seed, part, psf)
     with problem_of(planes) as problem:
         coef, rows = VariationPath(problem).down_to(alpha, problem.denoiser(1))
     (top, left), (height, width) = np.subtract(psf.shape, 1) // 2, planes.shape[1:]

@@ -91,11 +91,13 @@ def doubts(restored: Array, like: Array, levels: Levels, clip: bool) -> list[str
             "or mask them, and pass the blur as psf."
         )
     top = _limits(like, levels, clip)[1]
-    if (above := restored[restored > top] - top).sum() > _MUCH * (
-        total := abs(restored).sum()
-    ):
+    lost, total = (
+        np.sum(restored[restored > top] - top),
+        restored.sum(where=restored > 0),
+    )
+    if lost > _MUCH * total:
         notes.append(
-            f"Clipping at {top:g} removed {above.sum() / total:.0%} of the light, "
+            f"Clipping at {top:g} removed {lost / total:.0%} of the light, "
             "because the sharp image is far brighter than the blurred one. To keep it, "
             "pass image.astype(float) with clip=False."
         )
