@@ -162,7 +162,8 @@ DISPLAYS = {
     ids=str,
 )
 @pytest.mark.parametrize("kind", DISPLAYS)
-@pytest.mark.filterwarnings("error::UserWarning")
+# An old Matplotlib uses names that pyparsing has deprecated.
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*deprecated - use")
 def test_names_stay_text_on_any_axes(kind, options):
     figure, ax = pyplot.subplots()
     ax.set(**options)

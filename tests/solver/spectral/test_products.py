@@ -1,5 +1,7 @@
 """Spectral steps from products, on systems small enough to solve directly."""
 
+from importlib.util import find_spec
+
 import dask.array as da
 import numpy as np
 import oracle
@@ -202,6 +204,7 @@ def test_an_unreachable_tol_gives_least_squares_and_says_so():
         assert gap(solve(A, B, stopping="tol").coef, oracle.direct(A, B)) < 1e-7
 
 
+@pytest.mark.skipif(not find_spec("sklearn.callback"), reason="needs callbacks")
 @pytest.mark.parametrize("options", [{}, {"alpha": 1}, {"bounds": (0, None)}])
 def test_a_callback_can_end_the_products(options):
     callbacks, seen = pytest.importorskip("sklearn.callback"), []
