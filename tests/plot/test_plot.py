@@ -163,7 +163,7 @@ DISPLAYS = {
 )
 @pytest.mark.parametrize("kind", DISPLAYS)
 # An old Matplotlib uses names that pyparsing has deprecated.
-@pytest.mark.filterwarnings("error::UserWarning", "ignore:.*deprecated - use")
+@pytest.mark.filterwarnings("error:(?!.*deprecated):UserWarning")
 def test_names_stay_text_on_any_axes(kind, options):
     figure, ax = pyplot.subplots()
     ax.set(**options)
