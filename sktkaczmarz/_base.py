@@ -14,6 +14,7 @@ from ._inputs import (
     Layout,
     align,
     flat_pair,
+    for_each_feature,
     map_rows,
     positions_as_given,
     read_weights,
@@ -23,7 +24,6 @@ from ._inputs import (
     track_features,
     without_unused,
     write,
-    write_values,
 )
 from ._state import VersionedPickle
 from .solver import Tensor, predict
@@ -44,9 +44,7 @@ class TensorRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self, "coef_")
         norms = np.linalg.norm(self.coef_, axis=(1, 2))
-        if len(self._X_layout["shape"]) == 2:
-            return norms
-        return write_values(norms.repeat(self.coef_.shape[2])[None], self._X_layout)[0]
+        return for_each_feature(norms, self._X_layout)
 
     def predict(self, X: ArrayLike) -> Data:
         """Return ``X * coef_ + intercept_``.

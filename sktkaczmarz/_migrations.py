@@ -40,7 +40,19 @@ def upgraded(state: State, version: int) -> State:
         return _ADDED_TO_SPARSE | state
     if "lags" in state:
         return _convolution_regressor(_ADDED_TO_CONVOLUTION | state, version)
+    if "_precision" in state and version < 6:
+        return _curve_regressor(state)
     return state
+
+
+def _curve_regressor(state: State) -> State:
+    """Return a fit of format 5, whose model of the gaps was stationary."""
+    n2, n4, n3 = state["coef_"].shape
+    return state | {
+        "_precision": (*state["_precision"], np.zeros((n2 * n3, 0))),
+        "_is_seen": np.ones(n2 * n3, bool),
+        "_constants": np.full((n4, n3), np.nan),
+    }
 
 
 def _layout(layout: Any) -> Layout:

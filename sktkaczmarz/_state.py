@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from ._migrations import upgraded
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _VERSION_KEY = "_format_version"
 
 

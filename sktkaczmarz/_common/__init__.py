@@ -45,14 +45,17 @@ from ._frequencies import (
     squared,
     svd,
 )
+from ._missing import equal_rows, mean_score
 from ._threads import Threads, one_blas_thread, row_blocks, thread_count
 from ._warnings import UsageWarning, silenced, warn
 from ._weights import (
     NO_WEIGHT,
     WeightUnit,
     are_counts,
+    are_repeats,
     check_weight_values,
     check_weights,
     sample_size,
+    spread_rows,
     weighted_quantile,
 )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ._arguments import Array, DaskArray, as_numbers, check_finite
 
 NO_WEIGHT = "sample_weight is all zero. Give at least one sample a positive weight."
+_MEDIAN_ROWS = 1001  # A limit of size: they give a median to 4% of the spread.
 
 
 def check_weight_values(weights: Array, first_row: int = 0) -> None:
@@ -40,6 +41,18 @@ def check_weights(
 def are_counts(weights: Array) -> bool:
     """Tell whether all weights are whole numbers."""
     return bool(np.all(weights == np.rint(weights)))
+
+
+def are_repeats(weights: Array, weighting: str) -> bool:
+    """Tell whether weights count samples, or else are precisions."""
+    return weighting == "frequency" or (weighting == "auto" and are_counts(weights))
+
+
+def spread_rows(weights: Array) -> Array:
+    """Return enough rows for a median, so spread that weights and repeats agree."""
+    ends = np.cumsum(weights)
+    count = int(min(max(ends[-1], np.count_nonzero(weights)), _MEDIAN_ROWS))
+    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
 
 
 def weight_norm(weights: Array) -> float:

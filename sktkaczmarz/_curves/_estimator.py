@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.metrics import r2_score
@@ -13,20 +14,29 @@ from .._base import TensorRegressor
 from .._common import (
     Array,
     Data,
-    are_counts,
+    are_repeats,
     check_allocation,
     check_flag,
     divide,
+    energy,
+    equal_rows,
     float_dtype,
     is_lazy,
+    mean_score,
     resolve_seed,
+    row_blocks,
+    warn,
 )
 from .._estimator import TensorKaczmarzRegressor
 from .._inputs import (
     Layout,
     align,
+    by_labels,
     channel_labels,
+    check_row_order,
+    coef_axes,
     flat_pair,
+    for_each_feature,
     read_weights,
     read_X,
     read_X_like,
@@ -37,9 +47,11 @@ from .._inputs import (
     write_values,
 )
 from .._state import VersionedPickle, all_or_nothing
-from ..solver import FlatTensor, Tensor
-from ._gaps import completed, equal_rows, filled, gap_errors, in_units, standardised
-from ._stages import Curves, Stages, fit_curves
+from ..solver import FlatTensor, Tensor, check_sides
+from ._fit import fit_curves, gross_entries
+from ._gaps import filled
+from ._samples import Curves, constants, in_units, standardised, warn_of_near_copies
+from ._stages import Stages
 
 # The second stage decomposes five square matrices of this side, at most.
 _LARGEST = 5000
@@ -51,9 +63,10 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
 
     The first stage fits a t-product, in which an input has the same effect at every
     position along the curve. The second stage fits a ridge regression on all columns to
-    what the first leaves, with a penalty that is chosen by leave-one-out errors. So the
-    model needs few samples where the t-product holds, and predicts about as well as a
-    ridge regression where it does not. The t-product is Kilmer and Martin's [1]_.
+    what the first leaves. Its penalty is chosen on held-out samples, and it is scaled
+    back if it harms held-out runs of them. So the model needs few samples where the
+    t-product holds, and predicts about as well as a ridge regression where it does not.
+    The t-product is Kilmer and Martin's [1]_.
     Read more in the :ref:`guide <real-curves>`.
 
     Parameters
@@ -63,8 +76,9 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         fitted to X and y after each channel and target has been centred and scaled to a
         variance of one, so its parameters are in those units.
     robust : bool, default=False
-        Whether to limit the influence of entries of y that are more than three robust
-        standard deviations from the fit. Spikes in X are always taken for signal.
+        Whether to limit the influence of entries of y that lie far from the fit. The
+        limit is that of ``screening="entries"`` in the main estimator. Spikes in X are
+        always taken for signal.
     n_slices : int, optional
         The number n3 of positions in a flat (2-D) X.
 
@@ -82,7 +96,10 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         The fitted first stage, in standardised units.
     position_share_ : ndarray of shape (n4,)
         The share of each target's explained variance that the second stage adds, on
-        held-out samples. It is near zero if the t-product suits the data.
+        held-out samples. If R² is high, even a small share can be most of the error.
+    feature_importances_ : ndarray
+        The norm of each channel's effects in both stages, repeated for each input
+        feature that belongs to that channel.
     outlier_mask_ : ndarray of bool, with the shape of y
         The entries whose influence was limited. There are none unless `robust` is set.
     n_features_in_ : int
@@ -132,11 +149,23 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
     def position_coef_(self) -> Array:
         """The effects that depend on the position, with shape (n2, n3, n4, n3)."""
         check_is_fitted(self, "coef_")
-        (axes, coef, _), (_, scale) = self._second, self._X_units
-        effects = np.tensordot(axes, coef * self._y_units[1], 1)
-        effects = effects.reshape(len(scale), -1, *coef.shape[1:])
-        scale = scale[..., None, None]
-        return divide(effects, scale, scale > 0).astype(self.coef_.dtype, copy=False)
+        n2, n4, n3 = self.coef_.shape
+        first, second = self._effects(np.arange(n2 * n3))
+        effects = np.where(np.isnan(self._constants), second, -first)
+        return effects.reshape(n2, n3, n4, n3).astype(self.coef_.dtype, copy=False)
+
+    @property
+    def feature_importances_(self) -> Array:
+        """The norm of each channel's effects in both stages, for each input feature.
+
+        It depends on the channels' units, so standardise them first.
+        """
+        check_is_fitted(self, "coef_")
+        columns, varies = np.arange(self._is_seen.size), np.isnan(self._constants)
+        parts = row_blocks(len(columns), varies.size)
+        squares = [energy(np.add(*self._effects(columns[p])) * varies) for p in parts]
+        by_channel = np.concatenate(squares).reshape(len(self.coef_), -1)
+        return for_each_feature(np.sqrt(by_channel.mean(axis=1)), self._X_layout)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the first stage can be set even if it is None.
@@ -158,7 +187,11 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
 
     @all_or_nothing
     def fit(
-        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
     ) -> Self:
         """Fit the model.
 
@@ -173,6 +206,9 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (n1,), optional
             The weights that multiply each sample's squared errors. They mean what they
             mean to the first stage.
+        groups : array-like of shape (n1,), optional
+            A label for each sample, such as its patient. Samples with one label are
+            held out together, so that the penalty and the error bars suit new groups.
 
         Returns
         -------
@@ -191,31 +227,46 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         if given is not None:
             is_used &= given > 0
             given = given[is_used]
-        A, B = A[is_used], B[is_used]
-        groups = equal_rows(np.concatenate([A, B], axis=1))
-        self._check_known(A, B, groups)
+        A, B, mask = A[is_used], B[is_used], np.zeros(B.shape, bool)
+        copies = equal_rows(np.concatenate([A, B], axis=1))
+        self._check_known(A, B, copies)
+        labels = copies if groups is None else _group_numbers(groups, X, is_used, B)
+        if check_sides(bounds := getattr(estimator, "bounds", None)) and bounds:
+            axes = coef_axes(X, self._X_layout, self._y_layout)
+            estimator.bounds = tuple(by_labels(side, axes, "bounds") for side in bounds)
 
         weights = np.ones(len(A)) if given is None else given / given.max()
-        A, X_mean, X_scale = standardised(A, weights)
-        B, y_mean, y_scale = standardised(B, weights)
-        A, self._precision = completed(A, weights, groups.max() + 1)
-        curves = Curves(A, weights, groups, given)
+        noise, is_tied = None, np.isnan(B)
         if is_robust:
-            curves = curves._replace(noise=_relative_noise(curves, estimator.weighting))
-        fit = fit_curves(estimator, curves, B)
-
-        self._X_units, self._y_units = (X_mean, X_scale), (y_mean, y_scale)
-        self.estimator_, *self._second = fit.stages
-        self._std, self.position_share_ = fit.std, fit.position_share
-        unit = X_scale[..., None]
-        self.coef_ = divide(self.estimator_.coef_ * y_scale, unit, unit > 0).astype(
-            dtype
+            counts, noise = weights if given is None else given, np.ones(len(A))
+            if not are_repeats(counts, estimator.weighting):
+                counts, noise = noise, np.sqrt(weights.mean() / weights)
+            mask[is_used], is_tied = gross_entries(B, counts)
+            B = np.where(mask[is_used], np.nan, B)
+        A, X_mean, X_scale = standardised(A, weights)
+        targets, y_mean, y_scale = standardised(B, weights)
+        curves = Curves(A, weights, copies, labels, given, noise)
+        fit, curves, self._precision, variance = fit_curves(
+            estimator, curves, targets, is_tied
         )
-        at_zero = fit.stages.predict(in_units(0 * A[:1], X_mean, X_scale))[0]
-        self.intercept_ = (y_mean + y_scale * at_zero).astype(dtype)
-        mask = np.zeros((len(is_used), *B.shape[1:]), bool)
-        mask[is_used] = fit.is_outlier
+        mask[is_used] |= fit.is_outlier
+        self._X_units, self._y_units = (X_mean, X_scale), (y_mean, y_scale)
+        self._is_seen = ~np.isnan(A).all(axis=0).ravel()
+        self._constants = constants(np.where(fit.is_outlier, np.nan, B))
+        self.estimator_, *self._second = fit.stages
+        # Where y was never known, it may be anywhere in the range of its target.
+        spread = 1 + divide(y_mean, y_scale, y_scale > 0).var(axis=1, keepdims=True)
+        self._std = np.sqrt(variance + spread * np.isnan(B).all(axis=0))
+        self.position_share_ = fit.position_share
+        unit = X_scale[..., None]
+        coef = divide(self.estimator_.coef_ * y_scale, unit, unit > 0)
+        at_zero = self._predicted(in_units(0 * curves.X[:1], X_mean, X_scale))[0]
+        self.coef_, self.intercept_ = coef.astype(dtype), at_zero.astype(dtype)
         self.outlier_mask_ = write_values(mask, self._y_layout)
+        if groups is None:
+            warn_of_near_copies(curves, fit.y)
+        if n_slices is None and len(self._X_layout["shape"]) == 1:
+            _warn_of_one_slice(A, B)
         return self
 
     def predict(
@@ -244,20 +295,18 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         A = read_X_like(X, self._X_layout, type(self).__name__)
         _refuse_other_storage(A)
         curves = in_units(_as_curves(A, "X"), *self._X_units)
-        stages, (mean, scale) = Stages(self.estimator_, *self._second), self._y_units
 
         def as_y(values: Array) -> Data:
             like = align(X, self._X_layout, "X")
             return write(values.astype(float_dtype(A)), self._y_layout, like)
 
-        mean = mean + scale * stages.predict(filled(curves, self._precision))
+        mean = self._predicted(filled(curves, self._precision))
         if not check_flag(return_std, "return_std"):
             return as_y(mean)
-        variance = np.zeros_like(mean) + self._std**2
-        at_mean = stages.predict(np.zeros_like(curves[:1]))
-        for alike, errors in gap_errors(curves, self._precision):
-            variance[alike] += ((stages.predict(errors) - at_mean) ** 2).sum(axis=0)
-        return as_y(mean), as_y(scale * np.sqrt(variance))
+        stages, gaps = Stages(self.estimator_, *self._second), np.isnan(curves)
+        added = stages.gap_variance(gaps, self._is_seen, self._precision)
+        variance = self._std**2 + added * np.isnan(self._constants)
+        return as_y(mean), as_y(self._y_units[1] * np.sqrt(variance))
 
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -279,25 +328,24 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         float
             The coefficient of determination.
         """
+        predicted = self.predict(X)
         layouts = self._X_layout, self._y_layout
-        observed, predicted = flat_pair(y, self.predict(X), X, layouts)
+        observed, predicted = flat_pair(y, predicted, X, layouts)
         weights = read_weights(sample_weight, X, len(observed))
         observed = _as_curves(without_unused(observed, weights), "y")
-        shares = np.ones(len(observed)) if weights is None else weights / weights.max()
-        is_known = ~np.isnan(observed) & (shares[:, None] > 0)
-        kinds, scores = equal_rows(is_known.T), []
-        for kind in range(kinds.max() + 1):
-            columns = np.flatnonzero(kinds == kind)
-            if len(rows := np.flatnonzero(is_known[:, columns[0]])) > 1:
-                pair = (side[np.ix_(rows, columns)] for side in (observed, predicted))
-                options = {"sample_weight": shares[rows], "multioutput": "raw_values"}
-                scores.extend(r2_score(*pair, **options))
-        if not scores:
-            raise ValueError(
-                "y has no position with two values, so R² is not defined. Score more "
-                "samples."
-            )
-        return float(np.mean(scores))
+        return mean_score(r2_score, observed, predicted, weights)
+
+    def _predicted(self, curves: Array) -> Array:
+        """Return y in the caller's units, for standardised curves without gaps."""
+        stages, (mean, scale) = Stages(self.estimator_, *self._second), self._y_units
+        predicted = mean + scale * stages.predict(curves)
+        return np.where(np.isnan(self._constants), predicted, self._constants)
+
+    def _effects(self, columns: Array) -> list[Array]:
+        """Return each stage's response to these flat columns, in the caller's units."""
+        unit = self._X_units[1][columns // self.coef_.shape[2], None]
+        parts = Stages(self.estimator_, *self._second).effects(columns)
+        return [divide(part * self._y_units[1], unit, unit > 0) for part in parts]
 
     def _first_stage(self) -> Any:
         if self.estimator is None:
@@ -312,14 +360,14 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         seed = resolve_seed(self.estimator.random_state)
         return clone(self.estimator).set_params(random_state=seed)
 
-    def _check_known(self, A: Array, B: Array, groups: Array) -> None:
-        if (count := len(set(groups))) < 3:
+    def _check_known(self, A: Array, B: Array, copies: Array) -> None:
+        if (count := len(set(copies))) < 3:
             raise ValueError(
                 f"X and y have {count} sample(s) that are distinct and have a weight "
                 "and a value of y, but at least 3 are needed. For one long recording, "
                 "use ConvolutionRegressor or fold_series."
             )
-        firsts = np.unique(groups, return_index=True)[1]
+        firsts = np.unique(copies, return_index=True)[1]
         for kind, name, curves, layout, least in (
             ("Channel", "X", A, self._X_layout, 1),
             ("Target", "y", B, self._y_layout, 3),
@@ -373,10 +421,30 @@ def _as_curves(values: Tensor, name: str) -> Array:
     return curves
 
 
-def _relative_noise(curves: Curves, weighting: str) -> Array:
-    """Return the noise that each sample's weight implies to the first stage."""
-    given, weights = curves.sample_weight, curves.weights[:, None, None]
-    are_repeats = given is None or (weighting == "auto" and are_counts(given))
-    if are_repeats or weighting == "frequency":
-        return np.ones_like(weights)
-    return np.sqrt(weights.mean() / weights)
+def _group_numbers(groups: ArrayLike, X: Data, is_used: Array, B: Array) -> Array:
+    """Number the groups of the samples in use, in the order in which they appear."""
+    check_row_order(X, groups, "groups")
+    labels = np.asarray(groups, object)
+    if labels.shape != is_used.shape or pd.isna(labels).any():
+        raise ValueError(
+            f"groups must hold one label for each sample, shape {is_used.shape}, and "
+            f"none may be missing. Got shape {labels.shape}."
+        )
+    numbers = pd.factorize(labels[is_used])[0]
+    has_curve: Any = ~np.isnan(B).all(axis=2).T
+    if min(len(set(numbers[has])) for has in has_curve) < 2:
+        raise ValueError(
+            "groups has fewer than two labels among the samples of a target, so no "
+            "group can be held out. Pass more groups, or leave groups out."
+        )
+    return numbers
+
+
+def _warn_of_one_slice(A: Array, B: Array) -> None:
+    if A.shape[2] == 1 < (width := A.shape[1]) == B.shape[1]:
+        warn(
+            f"X and y are plain matrices of {width} columns, so they are read as "
+            f"unrelated features. If each row is a curve, set n_slices={width}, or "
+            "select a channel with double brackets, as in days[['temp']]. Otherwise "
+            "set n_slices=1."
+        )

@@ -1,8 +1,9 @@
-"""Curves with gaps: their mean and scale, and the expected values of the gaps.
+"""Gaps in curves: their expected values, and the errors of those.
 
-The entries of a standardised sample are taken to be jointly Gaussian, with a covariance
-that depends only on the two channels and the lag. So it is one small matrix at each
-frequency, which even a few samples determine.
+The entries of a standardised sample are taken to be jointly Gaussian. Their covariance
+mixes two estimates. The stationary one depends only on the two channels and the lag. It
+is one small matrix at each frequency, which even a few samples determine. The samples'
+own covariance knows the positions, and has no higher rank than there are samples.
 """
 
 from collections.abc import Iterator
@@ -10,22 +11,19 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
-from .._common import Array, adjoint, check_allocation, divide, energy
+from .._common import Array, adjoint, check_allocation, divide, energy, equal_rows
+from ._samples import Curves
 
-# The inverse covariance at each frequency is diag(d) - L L*. This is the pair (d, L),
-# which is never larger than the data.
-Precision = tuple[Array, Array]
+# The inverse of the stationary covariance is diag(d) - L L* at each frequency. That of
+# the mixture is less by F F'. This is (d, L, F), and none is larger than the data.
+Precision = tuple[Array, Array, Array]
 
 # Squared singular values below this share of the largest are lost in a Gram matrix.
 _RESOLVED = 1e-13
-# The covariance and the gaps are estimated in turn. More rounds changed nothing.
-_ROUNDS = 3
-
-
-def equal_rows(rows: Array) -> Array:
-    """Number the distinct rows of a matrix in the order in which they first appear."""
-    numbers: dict[bytes, int] = {}
-    return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
+# The stationary covariance counts as one of these numbers of samples.
+_STRENGTHS = np.logspace(-2, 4, 19)
+# That number is chosen on at most this many samples, which bounds the time.
+_ENOUGH = 128
 
 
 def principal_axes(rows: Array) -> tuple[Array, Array]:
@@ -50,35 +48,12 @@ def interpolated(curves: Array) -> Array:
     return curves
 
 
-def standardised(curves: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Return standardised curves, the mean curves, and the scale of each channel.
-
-    A channel that does not vary between the samples has a scale of zero.
-    """
-    is_known = ~np.isnan(curves)
-    counts = np.tensordot(weights, is_known, 1)
-    # Dividing by the peak first keeps the squares of any units in range.
-    peak = np.nanmax(abs(curves), axis=(0, 2))[:, None]
-    values = divide(curves, peak, is_known & (peak > 0))
-    mean = divide(np.tensordot(weights, values, 1), counts, counts > 0)
-    squares = np.tensordot(weights, ((values - mean) * is_known) ** 2, 1)
-    scale = np.sqrt(squares.sum(axis=1) / counts.sum(axis=1))[:, None]
-    scale = peak * scale * (scale > 64 * np.finfo(float).eps)
-    mean = peak * interpolated(np.where(counts > 0, mean, np.nan))
-    return in_units(curves, mean, scale), mean, scale
-
-
-def in_units(curves: Array, mean: Array, scale: Array) -> Array:
-    """Subtract the mean curves and divide by the scales. Gaps stay."""
-    return (curves - mean) / np.where(scale > 0, scale, np.inf)
-
-
-def _precision(curves: Array, weights: Array, n_distinct: int) -> Precision:
-    _, n2, n3 = curves.shape
-    rows: Array = np.fft.rfft(curves).conj().transpose(2, 0, 1)
+def _stationary(rows: Array, n_distinct: int) -> tuple[Array, Array]:
+    """Return (d, L), from curves that are scaled by the roots of their shares."""
+    _, n2, n3 = rows.shape
+    rows = np.fft.rfft(rows, norm="ortho").conj().transpose(2, 0, 1)
     rows = rows.real if n3 <= 2 else rows
-    rows = rows * np.sqrt(weights / (weights.sum() * n3))[:, None]
-    root = np.sqrt(energy(rows, 1) + 1e-6)
+    root = np.sqrt(energy(rows, 1) + 1e-6)  # An empty frequency needs an inverse too.
     values, vectors = principal_axes(rows / root[:, None])
     # Correlations from few samples are too strong, so add to their diagonal.
     ridge = 0.3 * (n2 / n_distinct + 1e-4)
@@ -86,15 +61,66 @@ def _precision(curves: Array, weights: Array, n_distinct: int) -> Precision:
     return 1 / (ridge * root**2), vectors
 
 
+def _times(curves: Array, diagonal: Array, factor: Array) -> Array:
+    """Multiply each sample by the inverse stationary covariance, and flatten it."""
+    spectra = np.fft.rfft(curves).T
+    spectra = np.ascontiguousarray(spectra if np.iscomplexobj(factor) else spectra.real)
+    spectra = diagonal[..., None] * spectra - factor @ (adjoint(factor) @ spectra)
+    return np.fft.irfft(spectra.T, curves.shape[2]).reshape(len(curves), -1)
+
+
+def _strength(curves: Curves) -> float:
+    """Return the strength under which held-out runs of samples are likeliest."""
+    firsts = np.unique(curves.copies, return_index=True)[1]
+    some = firsts[:: -(-len(firsts) // _ENOUGH)]
+    X, folds = curves.X[some], curves.folds()[some] % 2
+    weights, cost = np.bincount(curves.copies, curves.weights)[curves.copies[some]], 0
+    for is_new in np.unique(folds)[:, None] == folds:
+        if is_new.all():
+            return _STRENGTHS[-1]
+        shares = weights[~is_new] / weights[~is_new].sum()
+        rows = X - np.tensordot(shares, X[~is_new], 1)
+        rows *= np.sqrt(weights / weights[~is_new].sum())[:, None, None]
+        inverse = _stationary(rows[~is_new], len(shares))
+        gram = _times(rows, *inverse) @ rows.reshape(len(rows), -1).T
+        values, vectors = np.linalg.eigh(gram[np.ix_(~is_new, ~is_new)])
+        along = energy(gram[np.ix_(is_new, ~is_new)] @ vectors, 0)
+        odds = _STRENGTHS[:, None] / len(shares)
+        share, values = (odds / (1 + odds))[:, 0], values.clip(0)
+        squares = gram.diagonal()[is_new].sum() - (along / (values + odds)).sum(axis=1)
+        volume = X[0].size * np.log(share) + np.log1p(values / odds).sum(axis=1)
+        cost += weights[~is_new].sum() * squares / share + weights @ is_new * volume
+    return _STRENGTHS[np.argmin(cost)]
+
+
+def _precision(curves: Curves) -> Precision:
+    X, n_distinct = curves.X, curves.copies.max() + 1
+    rows = X * np.sqrt(curves.weights / curves.weights.sum())[:, None, None]
+    diagonal, factor = _stationary(rows, n_distinct)
+    flat = rows.reshape(len(X), -1)
+    if X.shape[2] == 1:  # With one position, the two estimates are the same.
+        return diagonal, factor, np.zeros((X[0].size, 0))
+    if len(flat) > (size := X[0].size):  # Fewer rows have the same covariance.
+        gram = flat.T @ flat
+        flat = np.linalg.cholesky(gram + _RESOLVED * size * np.eye(size)).T
+    odds = _strength(curves) / n_distinct
+    # Woodbury's identity, for (odds * stationary + own) / (1 + odds).
+    pulled = _times(flat.reshape(-1, *X.shape[1:]), diagonal, factor)
+    root = np.linalg.cholesky(pulled @ flat.T + odds * np.eye(len(flat)))
+    own = solve_triangular(root, pulled, lower=True, check_finite=False).T
+    gain = 1 + 1 / odds
+    return gain * diagonal, gain**0.5 * factor, gain**0.5 * own
+
+
 def _lag_table(precision: Precision, channels: Array, n3: int) -> Array:
-    """Return the inverse covariance between these channels, for each lag."""
-    diagonal, factor = (part[:, channels] for part in precision)
+    """Return the inverse stationary covariance between these channels, for each lag."""
+    diagonal, factor = (part[:, channels] for part in precision[:2])
     matrices = diagonal[..., None] * np.eye(len(channels)) - factor @ adjoint(factor)
     return np.fft.irfft(matrices, n3, axis=0)
 
 
-def _patterns(gaps: Array, precision: Precision) -> Iterator[tuple[Array, ...]]:
-    """Yield the samples that share their gaps, and the channels and positions of those.
+def patterns(gaps: Array, precision: Precision) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the samples that share their gaps, and the flat columns of those gaps.
 
     Last comes the Cholesky factor of the inverse covariance of the gaps.
     """
@@ -112,48 +138,36 @@ def _patterns(gaps: Array, precision: Precision) -> Iterator[tuple[Array, ...]]:
     kinds = equal_rows(gaps[samples])
     ends = np.cumsum(np.bincount(kinds))[:-1]
     for alike in np.split(samples[np.argsort(kinds)], ends):
-        channel, position = np.nonzero(gaps[alike[0]])
-        own, place = table, channel
-        if own is None:
-            channels, place = np.unique(channel, return_inverse=True)
-            own = _lag_table(precision, channels, n3)
-        block = own[position[:, None] - position, place[:, None], place]
-        yield alike, channel, position, np.linalg.cholesky(block)
+        columns = np.flatnonzero(gaps[alike[0]])
+        (place, position), lags = np.divmod(columns, n3), table
+        if lags is None:
+            channels, place = np.unique(place, return_inverse=True)
+            lags = _lag_table(precision, channels, n3)
+        block = lags[position[:, None] - position, place[:, None], place]
+        own = precision[2][columns]
+        yield alike, columns, np.linalg.cholesky(block - own @ own.T)
 
 
 def filled(curves: Array, precision: Precision) -> Array:
     """Give each gap its expected value, given the other entries of its sample."""
     if not (gaps := np.isnan(curves)).any():
         return curves
-    curves, (diagonal, factor) = np.where(gaps, 0, curves), precision
-    spectra = np.fft.rfft(curves).T
-    spectra = diagonal[..., None] * spectra - factor @ (adjoint(factor) @ spectra)
-    gradient = np.fft.irfft(spectra.T, curves.shape[2])
-    for alike, channel, position, root in _patterns(gaps, precision):
-        where = alike, channel[:, None], position[:, None]
-        curves[where] = -cho_solve((root, True), gradient[where], check_finite=False)
-    return curves
+    flat, own = np.where(gaps, 0, curves).reshape(len(curves), -1), precision[2]
+    gradient = _times(flat.reshape(curves.shape), *precision[:2]) - flat @ own @ own.T
+    for alike, columns, root in patterns(gaps, precision):
+        where = alike, columns[:, None]
+        flat[where] = -cho_solve((root, True), gradient[where], check_finite=False)
+    return flat.reshape(curves.shape)
 
 
-def gap_errors(curves: Array, precision: Precision) -> Iterator[tuple[Array, Array]]:
-    """Yield samples that share their gaps, and the independent errors of `filled`.
+def completed(curves: Curves) -> tuple[Curves, Precision]:
+    """Return curves with their gaps filled, and the model of the gaps.
 
-    The covariance of its error is the sum of the outer products of these curves.
+    Each fold is filled from the others, since a sample would confirm any filling of
+    itself. A second pass is no more accurate on real curves.
     """
-    for alike, channel, position, root in _patterns(np.isnan(curves), precision):
-        errors = np.zeros((len(root), *curves.shape[1:]))
-        errors[:, channel, position] = solve_triangular(
-            root, np.eye(len(root)), lower=True
-        )
-        yield alike, errors
-
-
-def completed(
-    curves: Array, weights: Array, n_distinct: int
-) -> tuple[Array, Precision]:
-    """Return standardised curves with their gaps filled, and the model of the gaps."""
-    whole = interpolated(curves)
-    for _ in range(_ROUNDS if np.isnan(curves).any() else 1):
-        precision = _precision(whole, weights, n_distinct)
-        whole = filled(curves, precision)
-    return whole, precision
+    whole, folds = curves._replace(X=interpolated(curves.X)), curves.folds()
+    for fold in np.unique(folds[np.isnan(curves.X).any(axis=(1, 2))]):
+        others = _precision(whole.take(folds != fold))
+        whole.X[folds == fold] = filled(curves.X[folds == fold], others)
+    return whole, _precision(whole)

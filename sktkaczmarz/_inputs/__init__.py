@@ -33,6 +33,7 @@ from ._tensors import (
     channel_labels,
     coef_axes,
     flat_pair,
+    for_each_feature,
     hold_alike,
     in_grid_order,
     order_entry,

@@ -24,6 +24,7 @@ from .._common import (
     warn,
 )
 from ..solver import Tensor
+from ._dates import warn_of_lost_rows
 from ._matrices import is_flat_matrix, read_matrix, sparse_frame_values
 
 
@@ -101,6 +102,7 @@ class Layout(TypedDict, total=False):
     names: Array  # The columns of a y with one level.
     dims: tuple[Hashable, ...]  # Those of a DataArray,
     coords: dict[Hashable, Array]  # and their labels.
+    clock: dict[str, Any]  # When the curves of X start, if their rows have dates.
 
 
 def is_xarray(data: Data) -> bool:
@@ -209,18 +211,18 @@ def places(found: Array | pd.Index, known: Array | pd.Index) -> Array | None:
 
 
 def check_row_order(X: Data, other: Data, name: str) -> None:
-    """Point out rows that have the labels of X in another order."""
+    """Point out rows that have the labels of X in another order, or other dates."""
     ours, theirs = row_labels(X), row_labels(other)
-    if (
-        ours is None
-        or theirs is None
-        or len(ours) != len(theirs)
-        or ours.equals(theirs)
-    ):
+    if ours is None or theirs is None or len(ours) != len(theirs):
+        return
+    if all(getattr(labels, "tz", None) for labels in (ours, theirs)):
+        ours = ours.tz_convert(theirs.tz)
+    if ours.equals(theirs):
         return
     if ours.nlevels != theirs.nlevels or not (
         ours.isin(theirs).all() and theirs.isin(ours).all()
     ):
+        warn_of_lost_rows(ours, theirs, name)
         return
     message = (
         f"X and {name} have the same row labels in different orders, and rows are "

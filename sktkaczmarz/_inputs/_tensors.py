@@ -33,6 +33,7 @@ from ._containers import (
     unwrap,
     unwrap_system,
 )
+from ._dates import clock_of, warn_of_other_clock
 from ._labels import (
     align,
     align_targets,
@@ -150,6 +151,8 @@ def read_X(
             f"n_slices={n_slices}, but X has shape {tensor.shape}, with "
             f"{tensor.shape[2]} slices. Leave n_slices out unless X is flat."
         )
+    if clock := clock_of(row_labels(X), tensor.shape[2]):
+        layout["clock"] = clock
     return tensor, layout | {"tensor_shape": tensor.shape[1:]}
 
 
@@ -180,6 +183,7 @@ def read_X_like(
             f"{problem}: expected shape {(n1, n2, n3)} or flat {(n1, n2 * n3)}, got "
             f"shape {array.shape}. {hint}"
         )
+    warn_of_other_clock(row_labels(align(X, layout, "X")), layout.get("clock"))
     return array.reshape(array.shape[0], n2, n3)
 
 
@@ -393,6 +397,13 @@ def write_values(tensor: Tensor, layout: Layout) -> Tensor:
     """Do the same, but with no labels."""
     values = tensor.reshape(tensor.shape[0], *layout["shape"])
     return values[:, layout["order"]] if "order" in layout else values
+
+
+def for_each_feature(values: Array, layout: Layout) -> Array:
+    """Repeat one value for each channel over its columns, if X was flat."""
+    if len(layout["shape"]) == 2:
+        return values
+    return write_values(values.repeat(layout["tensor_shape"][1])[None], layout)[0]
 
 
 def write_like(tensor: Array, layout: Layout, like: Data) -> Data:

@@ -1,5 +1,6 @@
 """Errors of a solution, and scorers that report them to scikit-learn searches."""
 
+from ._equivalent import basis_of as basis_of
 from ._equivalent import final_regressor as final_regressor
 from ._equivalent import has_diverged as has_diverged
 from ._equivalent import innermost as innermost

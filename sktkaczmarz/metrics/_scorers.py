@@ -11,7 +11,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._common import Array, Basis, Data, Transform, as_numbers, as_tensor, check_basis
+from .._common import (
+    Array,
+    Basis,
+    Data,
+    Transform,
+    as_numbers,
+    as_tensor,
+    check_basis,
+    mean_score,
+)
 from .._inputs import (
     Layout,
     flat_pair,
@@ -116,8 +125,16 @@ def _neg_residual(
     if has_diverged(estimator):
         return -np.inf
     observed, predicted, weights = _paired(estimator, X, y, sample_weight)
+    observed = np.where(np.isnan(observed), predicted, observed)
     root = 1.0 if weights is None else np.sqrt(weights)[:, None]
     return -distance(root * observed, root * predicted, ("y", "the prediction"))
+
+
+def _without_nan(A: Array, B: Array) -> Array:
+    """Mark the samples that have no gaps. Only a dense system may have any."""
+    if isinstance(A, FlatTensor):
+        return np.ones(len(B), bool)
+    return np.asarray(~(np.isnan(A).any(axis=(1, 2)) | np.isnan(B).any(axis=(1, 2))))
 
 
 class _System:
@@ -141,6 +158,8 @@ class _System:
             n3 = np.shape(y if self._coef_true is None else self._coef_true)[2]
         if n3 is None or isinstance(tensor, FlatTensor):
             return  # The solution of a large system may be slow, so it waits.
+        if not _without_nan(*self._read(n3)).any():
+            return  # It has none, but the other scorers work.
         for centre in (False, True):
             shape = self._least_squares(n3, "fft", centre).shape
         if self._coef_true is not None:
@@ -157,9 +176,10 @@ class _System:
         basis = check_basis(basis, n3)
         key = n3, basis if isinstance(basis, str) else basis.tobytes(), centre
         if key not in self._solutions:
-            self._solutions[key] = least_squares_reference(
-                *self._read(n3), basis, centre
-            )
+            A, B = self._read(n3)
+            if (is_whole := _without_nan(A, B)).any() and not is_whole.all():
+                A, B = A[is_whole], B[is_whole]
+            self._solutions[key] = least_squares_reference(A, B, basis, centre)
         return self._solutions[key]
 
     def _coef(self, estimator: BaseEstimator, X: Data) -> tuple[Array, BaseEstimator]:
@@ -235,9 +255,9 @@ def make_scorers(
     X : array-like of shape (n1, n2, n3) or (n1, n2 * n3)
         The inputs of the whole system. Every fold's least-squares error is measured
         from the unweighted solution of this system, with the basis and the intercept of
-        the estimator being scored.
+        the estimator being scored. Samples with NaN are left out of that solution.
     y : array-like of shape (n1, n4, n3) or (n1, n4 * n3)
-        The outputs of the whole system.
+        The outputs of the whole system. The residual leaves out NaN.
     coef_true : array-like of shape (n2, n4, n3), optional
         The true coefficients, if they are known.
 
@@ -318,15 +338,16 @@ def _flat_score(
     sample_weight: ArrayLike | None,
 ) -> float:
     observed, predicted, sample_weight = _paired(estimator, X, y, sample_weight)
-    if sample_weight is not None and sample_weight.any():  # Their size does not matter.
-        sample_weight = sample_weight / sample_weight.max()
     # These metrics take one output only, so each value counts as a sample.
     if name.endswith(("max_error", "deviance")):
         if sample_weight is not None:
             sample_weight = np.repeat(sample_weight, observed.shape[1])
-        observed, predicted = observed.ravel(), predicted.ravel()
-    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-    return float(get_scorer(name)(_Predictions(), predicted, observed, **weights))
+        observed, predicted = observed.reshape(-1, 1), predicted.reshape(-1, 1)
+
+    def metric(observed: Array, predicted: Array, **weights: Array) -> float:
+        return get_scorer(name)(_Predictions(), predicted, observed, **weights)
+
+    return mean_score(metric, observed, predicted, sample_weight)
 
 
 def tensor_scorer(name: str) -> Scorer:
@@ -336,7 +357,7 @@ def tensor_scorer(name: str) -> Scorer:
     ----------
     name : str
         The name of a scorer, such as "r2" or "neg_mean_absolute_error". Each pair of a
-        target and a slice counts as one output.
+        target and a slice counts as one output. NaN in y is left out.
 
     Returns
     -------

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from .._base import TensorRegressor
-from .._common import Array
+from .._common import Array, Transform
 from .._convolution import ConvolutionRegressor
 from .._curves import CurveRegressor
 from .._inputs import channel_labels
+from ..metrics import basis_of
 from ._style import (
     COLOURS,
     DASHES,
@@ -24,6 +25,7 @@ from ._style import (
 )
 
 _MOST_LABELS = 12
+_MARKERS = ".xs"  # With the colours and the dashes, enough for that many looks.
 
 
 class FilterDisplay:
@@ -87,7 +89,8 @@ class FilterDisplay:
         ----------
         estimator : estimator
             Any fitted regressor of this library, or a pipeline or search that ends in
-            one. The filter of a t-product wraps around, so its last lag also means -1.
+            one. The filter of a t-product wraps around, so the second half of it is
+            drawn at negative lags. A `CurveRegressor` shows only its first stage.
         ax : matplotlib Axes, optional
             The axes to draw on. By default, a new figure is made.
 
@@ -103,12 +106,18 @@ class FilterDisplay:
             channels = channel_labels(regressor._X_layout, n3)
             if n3 == 1 and channels is None:
                 channels = getattr(regressor, "feature_names_in_", None)
-            return cls(
-                regressor.coef_,
-                np.arange(n3),
+            lags = np.arange(n3)
+            if Transform(n3, basis_of(regressor)).is_fft:
+                lags -= (n3 - 1) // 2
+            display = cls(
+                regressor.coef_[..., lags],
+                lags,
                 channel_names=channels,
                 target_names=channel_labels(regressor._y_layout, n3),
             ).plot(ax)
+            if isinstance(regressor, CurveRegressor):
+                display.ax_.set_title("First stage, without the effects by position")
+            return display
         return cls(
             regressor.coef_,
             regressor.lags_,
@@ -152,11 +161,13 @@ class FilterDisplay:
         for (c, channel), (j, target) in product(
             enumerate(channels), enumerate(targets)
         ):
+            look = c // len(COLOURS) + j // len(DASHES)
             self.lines_ += ax.plot(
                 lags,
                 coef[c, j],
                 DASHES[j % len(DASHES)],
-                marker="." if len(lags) <= 64 else None,
+                marker=_MARKERS[look % 3] if look or len(lags) <= 64 else None,
+                markevery=-(-len(lags) // 64),
                 color=COLOURS[c % len(COLOURS)],
                 label=f"{channel} → {target}" if len(targets) > 1 else str(channel),
             )

@@ -93,10 +93,11 @@ def fold_series(
     missing : {"raise", "drop", "interpolate", "keep"}, default="raise"
         What to do with a period that has a gap or a change of the clocks. "raise"
         raises an error, and "drop" leaves the period out. "interpolate" fills gaps
-        linearly, and warns of one that is longer than a period. It never extrapolates,
-        so it drops a partial first or last period. "keep" returns every period with NaN
-        in its gaps, which :class:`~sktkaczmarz.CurveRegressor` accepts. The last two
-        average an hour that the clock repeats.
+        linearly, and warns of one that is longer than a period or recurs in all. It
+        never extrapolates, so it drops a partial first or last period. "keep" returns
+        every period and column with NaN in its gaps, which
+        :class:`~sktkaczmarz.CurveRegressor` accepts. The last two average an hour that
+        the clock repeats.
 
     Returns
     -------
@@ -117,12 +118,12 @@ def fold_series(
     """
     check_word(missing, "missing", _POLICIES)
     length = _length(period)
-    table = _clean(frame)
+    table = _clean(frame, missing == "keep")
     zone, clock = table.index.tz, table.index.tz_localize(None)
     origin = clock.min().normalize()
     if isinstance(period, str) and period.strip().upper().lstrip("0123456789 ") == "W":
         origin -= pd.Timedelta(days=origin.weekday())
-    step = _spacing(clock, origin, length)
+    step = _spacing(clock, length)
     n3 = length // step
     slots = np.asarray((clock - origin) // step)
     filled = np.flatnonzero(table.notna().any(axis=1))
@@ -141,9 +142,12 @@ def fold_series(
         table = _on_every_slot(table, n3)
     if missing == "interpolate":
         _warn_of_long_gap(table, n3, stamp, zone)
+        _warn_of_unlogged_times(table, n3, stamp)
         table = table.interpolate(limit_area="inside")
     if missing != "keep":
         table = table.dropna()
+    if missing == "drop":
+        _warn_of_coarse_periods(table.index.to_numpy(), n3, stamp)
     periods, counts = np.unique(table.index // n3, return_counts=True)
     periods = periods[counts == n3]
     # A whole period that the clock has skipped is no gap.
@@ -206,7 +210,7 @@ def _stamps(index: pd.Index) -> pd.DatetimeIndex:
     )
 
 
-def _clean(frame: pd.DataFrame) -> pd.DataFrame:
+def _clean(frame: pd.DataFrame, keep_empty: bool) -> pd.DataFrame:
     """Return float columns under sorted stamps, each stamp once."""
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
@@ -225,9 +229,13 @@ def _clean(frame: pd.DataFrame) -> pd.DataFrame:
     )
     for name in table.columns[table.isna().all()]:
         # read_csv makes such columns out of trailing separators.
-        if not str(name).startswith("Unnamed: "):
-            raise ValueError(f"Column {name!r} has no values. Drop it.")
-        del table[name]
+        if str(name).startswith("Unnamed: "):
+            del table[name]
+        elif not keep_empty or table.isna().all(axis=None):
+            raise ValueError(
+                f"Column {name!r} has no values. Drop it, or pass missing='keep' if "
+                "other columns have some."
+            )
     if (undated := stamps.isna() & table.notna().any(axis=1).to_numpy()).any():
         raise ValueError(
             f"Row {undated.argmax()} has values but no timestamp (NaT). Mend its "
@@ -250,24 +258,36 @@ def _clean(frame: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _spacing(
-    clock: pd.DatetimeIndex, origin: pd.Timestamp, length: pd.Timedelta
-) -> pd.Timedelta:
+def _grid(clock: pd.DatetimeIndex) -> tuple[pd.Timedelta, pd.DatetimeIndex]:
+    """Return the most common step, and the timestamps that are off it."""
     step = pd.Series(clock.unique().sort_values()).diff().mode().iloc[0]
-    phases = (clock - origin) % step
-    stray = clock[phases != pd.Series(phases).mode().iloc[0]]
+    phases = (clock - clock.min()) % step
+    return step, clock[phases != pd.Series(phases).mode().iloc[0]]
+
+
+def _spacing(clock: pd.DatetimeIndex, length: pd.Timedelta) -> pd.Timedelta:
+    step, stray = _grid(clock)
+    if not (len(stray) or length % step):
+        return step
+    for unit in ("ms", "s", "min", "5min", "15min", "h", "D"):
+        if abs((rounded := clock.round(unit)) - clock).max() > step / 10:
+            break
+        if not (len((grid := _grid(rounded))[1]) or length % grid[0]):
+            raise ValueError(
+                f"The timestamps are slightly off a spacing of {grid[0]}, as in "
+                f"{clock[rounded != clock][0]}. Round them with "
+                f"frame.set_axis(frame.index.round({unit!r}))."
+            )
     if len(stray):
         raise ValueError(
             f"The timestamp {stray[0]} is off the table's usual spacing of {step}. Put "
             "the table on a grid, as with frame.resample(...).mean(), or call "
             "frame.tz_convert('UTC') if a clock change shifted it."
         )
-    if length % step:
-        raise ValueError(
-            f"period is {length}, which the table's spacing of {step} does not divide. "
-            "Choose a multiple of the spacing, or resample the table."
-        )
-    return step
+    raise ValueError(
+        f"period is {length}, which the table's spacing of {step} does not divide. "
+        "Choose a multiple of the spacing, or resample the table."
+    )
 
 
 def _refuse_gaps(table: pd.DataFrame, repeated: Array, n3: int, stamp: Any) -> None:
@@ -318,4 +338,32 @@ def _warn_of_long_gap(table: pd.DataFrame, n3: int, stamp: Any, zone: Any) -> No
             f"Column {name!r} has a gap of {length:,} readings from {stamp(start)}, "
             "which is longer than a period. missing='interpolate' fills it with a "
             "straight line. Pass missing='keep' or 'drop' instead."
+        )
+
+
+def _warn_of_unlogged_times(table: pd.DataFrame, n3: int, stamp: Any) -> None:
+    is_logged = table.notna().groupby(table.index % n3).any()
+    for name, column in is_logged.items():
+        # A column that is logged at an even but coarser spacing is meant to be filled.
+        logged = np.flatnonzero(column)
+        if len(table) > n3 and np.ptp(np.diff(logged, append=logged[0] + n3)):
+            warn(
+                f"Column {name!r} is never logged at {n3 - len(logged)} of the {n3} "
+                f"positions, such as that of {stamp(column.argmin())}. "
+                "missing='interpolate' makes their values up. Pass missing='keep'."
+            )
+            return
+
+
+def _warn_of_coarse_periods(slots: Array, n3: int, stamp: Any) -> None:
+    periods, firsts = np.unique(slots // n3, return_index=True)
+    offsets = slots - slots[firsts][np.searchsorted(periods, slots // n3)]
+    is_coarse = np.gcd.reduceat(offsets, firsts) > 1
+    # Gaps give one period such a spacing by chance, but seldom three in a row.
+    if len(runs := np.flatnonzero(is_coarse[2:] & is_coarse[1:-1] & is_coarse[:-2])):
+        warn(
+            f"The resolution of the table changes: {is_coarse.sum()} of {len(periods)} "
+            f"periods, the first at {stamp(periods[runs[0]] * n3)}, have a coarser "
+            "spacing, so missing='drop' leaves them out. Resample the table to that "
+            "spacing, or pass missing='interpolate'."
         )

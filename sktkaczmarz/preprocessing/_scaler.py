@@ -1,7 +1,7 @@
 """Standardisation that keeps the t-product structure."""
 
 from functools import partial, reduce
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from .._common import (
     as_numbers,
     check_finite,
     check_flag,
+    divide,
     float_dtype,
     is_lazy,
     row_blocks,
@@ -43,41 +44,45 @@ from .._inputs import (
 from .._state import VersionedPickle, all_or_nothing
 from ..solver import Tensor
 
-# The total weight of the samples, then each channel's mean and variance.
-Moments = tuple[float, Array, Array]
+# Each channel's total weight of samples, without its gaps, then its mean and variance.
+Moments = tuple[Array, Array, Array]
 
 
 def merge_moments(left: Moments, right: Moments) -> Moments:
     """Return the moments of two sets of samples together."""
-    if not left[0] or not right[0]:
-        return left if left[0] else right
     weight = left[0] + right[0]
-    share, gap = right[0] / weight, right[1] - left[1]
+    share, gap = divide(right[0], weight, weight > 0), right[1] - left[1]
     variance = (1 - share) * left[2] + share * right[2] + share * (1 - share) * gap**2
     return weight, left[1] + share * gap, variance
 
 
+def _without_gaps(values: Array) -> Array:
+    return np.where(np.isnan(values), 0, values)
+
+
 def _of_rows(tensor: Array, weights: Array | None) -> Moments:
-    total: Moments = (0.0, np.zeros(0), np.zeros(0))
+    zeros = np.zeros(tensor.shape[1])
+    total: Moments = zeros, zeros, zeros
     for part in row_blocks(len(tensor), int(np.prod(tensor.shape[1:]))):
         block = as_double(as_numbers(tensor[part], "X"))
-        check_finite(block, "X", part.start)
+        check_finite(values := _without_gaps(block), "X", part.start)
         w = np.ones(len(block)) if weights is None else weights[part]
         if not w.any():
             continue
-        block, w = block[w > 0], w[w > 0]
-        largest = np.abs(block).max(axis=(0, 2))
+        block, values, w = block[w > 0], values[w > 0], w[w > 0]
+        largest = np.abs(values).max(axis=(0, 2))
         if np.any((largest > 1e150) | ((largest < 1e-140) & (largest > 0))):
             raise ValueError(
                 "X has a channel with magnitudes outside 1e-140 to 1e150, whose "
                 "variance would overflow or underflow. Rescale X."
             )
         shares = w / w.max()  # Huge and tiny weights must not meet the data.
-        mean = np.average(block.mean(axis=2), axis=0, weights=shares)
-        variance = np.average(
-            ((block - mean[:, None]) ** 2).mean(axis=2), axis=0, weights=shares
-        )
-        total = merge_moments(total, (float(w.sum()), mean, variance))
+        known = np.mean(~np.isnan(block), axis=2).T
+        count = (shares * known).sum(axis=1)
+        mean = divide(shares @ values.mean(axis=2), count, count > 0)
+        squares = shares @ (_without_gaps(block - mean[:, None]) ** 2).mean(axis=2)
+        moments = (w * known).sum(axis=1), mean, divide(squares, count, count > 0)
+        total = merge_moments(total, moments)
     return total
 
 
@@ -98,7 +103,7 @@ def measure(tensor: Tensor, weights: Array | None) -> Moments:
 
 
 def _rescale(tensor: Array, mean: Array, scale: Array, is_inverse: bool) -> Array:
-    check_finite(tensor, "X")
+    check_finite(_without_gaps(tensor), "X")
     mean, scale = mean[:, None], scale[:, None]
     result = tensor * scale + mean if is_inverse else (tensor - mean) / scale
     return result.astype(float_dtype(tensor), copy=False)
@@ -124,7 +129,7 @@ class TensorStandardScaler(  # type: ignore[call-arg]
     Row steps fit channels with small values last, even if they are small only because
     of their units, so it helps to scale the channels alike. ``StandardScaler`` would
     give each slice of a channel its own scale, after which the data would no longer
-    follow a t-product.
+    follow a t-product. NaN is left out in `fit`, and passed on by `transform`.
 
     Parameters
     ----------
@@ -145,8 +150,9 @@ class TensorStandardScaler(  # type: ignore[call-arg]
         The variance of each channel over samples and slices.
     scale_ : ndarray of shape (n2,)
         The number by which each channel is divided.
-    n_samples_seen_ : float
-        The number of samples seen, or their total weight if they have weights.
+    n_samples_seen_ : float or ndarray of shape (n2,)
+        The number of samples seen, or their total weight if they have weights. Gaps do
+        not count, so it is an array if they differ between the channels.
     n_features_in_ : int
         The length of the second axis of X in `fit`.
     feature_names_in_ : ndarray of str
@@ -321,7 +327,8 @@ class TensorStandardScaler(  # type: ignore[call-arg]
 
     def _adopt(self, moments: Moments) -> Self:
         check_flag(self.with_mean, "with_mean")
-        self.n_samples_seen_, self.mean_, self.var_ = moments
+        seen, self.mean_, self.var_ = moments
+        self.n_samples_seen_: Any = seen if np.ptp(seen) else float(seen[0])
         deviation = np.sqrt(self.var_)
         varies = deviation > 1e-14 * np.abs(self.mean_)
         self.scale_ = np.where(
@@ -364,5 +371,6 @@ class TensorStandardScaler(  # type: ignore[call-arg]
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

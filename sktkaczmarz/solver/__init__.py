@@ -26,15 +26,21 @@ from ._settings import (
     check_sides,
     check_uncrossed,
     refuse,
+    spread_bound,
 )
 from ._stream import Stream, add_batch, may_overflow, solve_stream, stream_after
 from .data import (
+    GROSS,
     FlatTensor,
     OperatorTensor,
     SparseTensor,
     Tensor,
     check_values,
+    far_multiple,
     predict,
+    robust_scale,
+    sorted_median,
+    tied_values,
 )
 from .kaczmarz import NumpySteps, step_gain
 from .proximal import (

@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common import Array, Transform, are_counts, as_double, weighted_quantile
+from .._common import (
+    Array,
+    Transform,
+    are_repeats,
+    as_double,
+    spread_rows,
+    weighted_quantile,
+)
 from ._settings import Settings, check_bounds, check_coef
 from .data import (
     Samples,
@@ -23,7 +30,6 @@ from .data import (
 )
 
 _MOST_ROUNDS = 8
-_MEDIAN_ROWS = 1001
 
 
 class UsedChannels(NamedTuple):
@@ -94,18 +100,11 @@ def _median_row(tensor: Tensor, rows: Array) -> Array:
     return median.reshape(tensor.shape[1:])
 
 
-def spread_rows(samples: Samples, weights: Array) -> Array:
-    """Return enough rows for a median, so spread that weights and repeats agree."""
-    ends = np.cumsum(weights)
-    count = int(min(max(ends[-1], samples.n_rows), _MEDIAN_ROWS))
-    return np.searchsorted(ends, (np.arange(count) + 0.5) * ends[-1] / count)
-
-
 def _distances(samples: Samples, side: int, weights: Array) -> Array:
     """Return each row's distance from the median row, or with no intercept zero."""
     tensor, centre = (samples.A, samples.B)[side], None
     if samples.means is not None:
-        centre = _median_row(tensor, spread_rows(samples, weights))
+        centre = _median_row(tensor, spread_rows(weights))
         if isinstance(tensor, SparseTensor):
             tensor, centre = tensor.without_offsets(centre)
     return np.sqrt(squared_row_norms(tensor, centre, samples.threads))
@@ -122,7 +121,7 @@ def _residuals(samples: Samples, coef: Array, intercept: Array) -> Array:
 def read_weights(samples: Samples, weighting: str) -> tuple[Array, Array | float]:
     """Return how much each row counts towards a fence, and its relative precision."""
     weights = samples.weights_of(np.arange(samples.n1))
-    if weighting == "frequency" or (weighting == "auto" and are_counts(weights)):
+    if are_repeats(weights, weighting):
         return weights, 1.0
     return np.sign(weights), weights * samples.n_rows / samples.total_weight
 

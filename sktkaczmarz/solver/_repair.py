@@ -9,7 +9,6 @@ whole. A is decomposed once, and a round costs one product with it and with its 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import fdtri
 
 from .._common import (
     Array,
@@ -19,25 +18,26 @@ from .._common import (
     divide,
     energy,
     round_off_of,
+    spread_rows,
     squared,
 )
-from ._left_out import read_weights, spread_rows
+from ._left_out import read_weights
 from ._settings import Settings
 from .data import (
+    GROSS,
     MEDIAN_SIZE,
     Samples,
     adjoint_product,
     count_rows,
-    sorted_median,
+    far_multiple,
+    pooled_scale,
+    robust_scale,
     t_products,
+    tied_values,
 )
 from .spectral import Modes
 from .systems import factor_of, free_rows, require_factor
 
-# The chance that Gaussian noise is taken for an error: that of 4.5 standard deviations,
-# plus this share of the errors found. Clean data then loses next to nothing, and where
-# errors are common the smaller ones are found too (a false discovery rate).
-_FALSE_ALARM, _FALSE_SHARE = 6.8e-6, 0.02
 # The share of the rows that the ridge leaves to its residuals, at least. A fit that
 # passes through the data shows no outliers. At 0.5, a clean video can lose 3 dB.
 _LEAST_FREE = 0.1
@@ -46,12 +46,9 @@ _FEW_SPARE = 1 / 3
 # Each stage has settled once a round moves the fit by this share of the noise. The
 # first only has to come near.
 _NEAR, _SETTLED, _MOST_ROUNDS = 0.05, 0.01, 500
-# The first clip, in typical values of B. It lets the signal of a rare category through,
-# and anything larger is never taken for noise. The clip then falls by a factor in each
-# round: 2 takes a fifth longer, and gives the same accuracy.
-_FIRST_CLIP, _FALL = 1e4, 3
-# A median of fewer values than this may itself be an error.
-_FEW_VALUES = 8
+# The clip starts at `GROSS`, and falls by this factor in each round: 2 takes a fifth
+# longer, and gives the same accuracy.
+_FALL = 3
 # Residuals below this share of the largest prediction are those of a solved system.
 _SOLVED = 1e-7
 # A target with this share of equal values, such as dry days, has no Gaussian noise.
@@ -139,24 +136,6 @@ def _largest(sizes: Array) -> Array:
     return sizes.max(axis=0).max(axis=1, keepdims=True)
 
 
-def _is_tied(values: Array, usual: Array) -> Array:
-    """Mark the zeros and the copies of the median, unless that leaves too few values.
-
-    If they are common they would give a scale of zero, so scales come from the others.
-    """
-    is_tied = (values == 0) | (values == usual)
-    return is_tied & (np.count_nonzero(~is_tied, (0, 2), keepdims=True) >= _FEW_VALUES)
-
-
-def _by_target(sizes: Array, is_tied: Array) -> Array:
-    """Return a copy as (targets, positions, rows), with NaN for the tied values."""
-    return np.ascontiguousarray(np.where(is_tied, np.nan, sizes).transpose(1, 2, 0))
-
-
-def _pooled_median(sizes: Array) -> Array:
-    return sorted_median(sizes.reshape(len(sizes), -1))[:, None]
-
-
 class _Fit:
     """The values of B, which are its entries or its frequencies, and their predictions.
 
@@ -170,7 +149,7 @@ class _Fit:
         self._round_off = 10 * max(rows.round_off, round_off_of(rows.B.dtype))
         counts, precision = read_weights(rows, settings.weighting)
         self._root = np.sqrt(precision * np.sign(counts))[:, None, None]
-        self._sample = spread_rows(rows, counts)
+        self._sample = spread_rows(counts)
         is_complex = ~transform.is_real if self._is_spectral else transform.is_complex
         self._is_complex = np.asarray(is_complex, int)
         # A code for a missing value may be too large even to transform.
@@ -179,13 +158,12 @@ class _Fit:
         some = B[self._sample]
         usual = np.median(some.real, axis=(0, 2))[:, None]
         level = np.zeros(B.shape[1:], B.dtype) + usual * centre
-        entries = _by_target(self.sizes(B - level)[self._sample], _is_tied(some, usual))
         gain = transform.energy_gain if self._is_spectral else 1
-        self.spread = _pooled_median(entries) * gain**0.5 / MEDIAN_SIZE[0]
+        entries = self.sizes(B - level)[self._sample]
+        self.spread = pooled_scale(entries, tied_values(some, usual)) * gain**0.5
         self.observed, self._centre = self._values(B), self._values(level)
-        self._is_tied = _is_tied(self.observed[self._sample], usual)
+        self._is_tied = tied_values(self.observed[self._sample], usual)
         self.tied_share = self._is_tied.mean(axis=(0, 2))[:, None]
-        self._is_known = np.count_nonzero(~self._is_tied, axis=0) >= _FEW_VALUES
         self.ridge = _Ridge(rows, centre, settings.weighting, level)
         self.predicted = np.broadcast_to(self._centre, self.observed.shape)
         self.solved = 0 * self.spread  # The size of a residual that is as good as zero.
@@ -207,21 +185,14 @@ class _Fit:
         return np.mean(sizes[self._sample] <= limit, axis=(0, 2))[:, None]
 
     def scale(self, sizes: Array) -> Array:
-        """Return a robust standard deviation for each target and position.
+        """Return a robust standard deviation for each target and position."""
+        some = sizes[self._sample] * (MEDIAN_SIZE[0] / MEDIAN_SIZE[self._is_complex])
+        return robust_scale(some, self._is_tied, GROSS * self.spread)
 
-        A loud position has its own. A quiet one has that of its whole target, which is
-        better known.
-        """
-        some = sizes[self._sample] / MEDIAN_SIZE[self._is_complex]
-        own = sorted_median(some := _by_target(some, self._is_tied))
-        is_trusted = self._is_known & (own < _FIRST_CLIP * self.spread)
-        return np.maximum(own * is_trusted, _pooled_median(some))
-
-    def multiple(self, chance: Array) -> Array:
-        """Return the multiple of that scale which noise exceeds with this chance."""
-        # A median of n sizes is as uncertain as a variance of 0.37 n values.
-        known = 0.37 * self._n_rows * self.observed.shape[2]
-        return np.sqrt(fdtri(1 + self._is_complex, max(known, 1), 1 - chance))
+    def multiple(self, whole: Array) -> Array:
+        """Return the multiple of that scale from which a residual is an error."""
+        count = self._n_rows * self.observed.shape[2]
+        return far_multiple(1 - whole, count, self._is_complex)
 
     def move(self, residuals: Array, whole: Array, noise: Array) -> float:
         """Refit on limited residuals. Return the largest move, as a share of the noise.
@@ -252,7 +223,7 @@ def _clip_residuals(fit: _Fit) -> None:
     A fit with many degrees of freedom would then pass through half the values, so its
     clip ends higher.
     """
-    clip = _FALL * _FIRST_CLIP * fit.spread
+    clip = _FALL * GROSS * fit.spread
     for _ in range(_MOST_ROUNDS):
         residuals = fit.observed - fit.predicted
         sizes = fit.sizes(residuals)
@@ -275,7 +246,7 @@ def _drop_residuals(fit: _Fit) -> tuple[Array, Array, bool]:
         residuals = fit.observed - fit.predicted
         sizes = fit.sizes(residuals)
         noise = fit.scale(sizes)
-        far = fit.multiple(_FALSE_ALARM + _FALSE_SHARE * (1 - whole)) * noise
+        far = fit.multiple(whole) * noise
         limit = np.maximum(far, fit.solved)
         is_far, whole = sizes > limit, fit.share(sizes, limit)
         residuals[is_far] = 0

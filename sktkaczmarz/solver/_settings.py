@@ -303,7 +303,7 @@ def check_coef(
     return as_double(coef)
 
 
-def _spread(side: Array, shape: tuple[int, ...]) -> Array:
+def spread_bound(side: Array, shape: tuple[int, ...]) -> Array:
     """Broadcast one side of the bounds, or else read its first axis as channels."""
     for aligned in (side, side.reshape(side.shape + (1,) * (3 - side.ndim))):
         with suppress(ValueError):
@@ -328,7 +328,7 @@ def check_bounds(
             "bounds need real coefficients, but the data is complex. Leave bounds out."
         )
     shape = (*shape, transform.n3)
-    return check_uncrossed(*(_spread(side, shape) for side in settings.bounds))
+    return check_uncrossed(*(spread_bound(side, shape) for side in settings.bounds))
 
 
 def check_uncrossed(low: Array, high: Array) -> Bounds:

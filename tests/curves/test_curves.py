@@ -21,7 +21,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sktkaczmarz import CurveRegressor, SparseKaczmarzRegressor, TensorKaczmarzRegressor
-from sktkaczmarz._curves import _gaps, _stages
+from sktkaczmarz._curves import _fit, _gaps, _samples, _stages
 from sktkaczmarz.metrics import tensor_scorer
 
 
@@ -87,18 +87,23 @@ def test_it_matches_the_better_model_and_says_which_that_is():
     assert error(ours, A[NEW], B[NEW]) < 1.02 * error(core, A[NEW], B[NEW])
 
 
-def test_leverages_give_the_errors_of_real_refits():
+@pytest.mark.parametrize("groups", [np.arange(14), np.arange(14) ** 2 % 11 % 4])
+def test_held_out_errors_are_those_of_real_refits(groups):
     rng = np.random.default_rng(0)
     A, b, weights = X[:14], Y[:14, 0, 0], rng.uniform(0.2, 1, 14)
-    data = _stages.Curves(A, weights, np.arange(14))
-    design = _stages.Design.of(data)
-    gains, ridge = 1 / (design.values + 3), Ridge(3)
-    residuals = b - ridge.fit(flat(A), b, weights).predict(flat(A))
+    groups = np.unique(groups, return_inverse=True)[1]
+    data = _samples.Curves(A, weights, np.arange(14), groups)
+    design, ridge = _stages.Design.of(data), Ridge(3)
     refits = [
-        b[i] - ridge.fit(flat(A), b, weights * (np.arange(14) != i)).predict(flat(A))[i]
+        b[i]
+        - ridge.fit(flat(A), b, weights * (groups != groups[i])).predict(flat(A))[i]
         for i in range(14)
     ]
-    assert_allclose(residuals / design.spare(gains[:, None])[:, 0], refits)
+    centred = (b - data.mean(b))[:, None, None]
+    inside = np.tensordot(design.scores.T * weights, centred, 1)
+    gains = 1 / (design.values[:, None] + 3)
+    found = _stages._held_out_squares(design, inside, centred, True, gains)
+    assert_allclose(found, weights @ np.square(refits))
 
 
 @settings(max_examples=10, deadline=None, derandomize=True)
@@ -112,21 +117,23 @@ def test_units_do_not_matter(powers, robust):
 
 
 @pytest.mark.parametrize("n", [4, 50])
-def test_gaps_get_their_conditional_mean(n):
+def test_gaps_get_their_conditional_mean(n, monkeypatch):
+    monkeypatch.setattr(_gaps, "_STRENGTHS", np.array([7.0]))
     A = np.random.default_rng(0).normal(size=(n, 6, 5)).cumsum(axis=1)
-    precision = _gaps.completed(A, np.ones(n), n)[1]
+    precision = _gaps.completed(_samples.Curves(A, np.ones(n), *[np.arange(n)] * 2))[1]
     # The covariance of every circular shift of the samples, with its ridge.
     shifts = flat(np.concatenate([np.roll(A, t, 2) for t in range(5)]))
     covariance = shifts.T @ shifts / len(shifts)
     own = np.kron(np.eye(6), np.ones((5, 5))) * covariance
     covariance += 0.3 * (6 / n + 1e-4) * own
+    covariance = (7 * covariance + flat(A).T @ flat(A)) / (7 + n)
     gappy = with_gaps(A[:1], 0.3)
     lost, row = np.isnan(gappy.ravel()), gappy.ravel()
     slopes = np.linalg.solve(covariance[~lost][:, ~lost], covariance[~lost][:, lost])
     assert_allclose(
         _gaps.filled(gappy, precision).ravel()[lost], row[~lost] @ slopes, atol=1e-4
     )
-    errors = flat(next(_gaps.gap_errors(gappy, precision))[1])[:, lost]
+    errors = np.linalg.inv(next(_gaps.patterns(np.isnan(gappy), precision))[2])
     left = covariance[lost][:, lost] - covariance[lost][:, ~lost] @ slopes
     assert_allclose(errors.T @ errors, left, atol=1e-4)
 
@@ -193,12 +200,12 @@ def test_spikes_are_marked_and_lose_their_pull(noise, size):
 
 def test_doubtful_fits_warn(monkeypatch):
     B = Y.copy()
-    B[:, 1, 5:] = np.nan
+    B[4:, 1, 5:] = np.nan
     with pytest.warns(ConvergenceWarning, match="58% gaps"):
         CurveRegressor().fit(X, B)
-    monkeypatch.setattr(_stages, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(_fit, "_MOST_ROUNDS", 2)
     with pytest.warns(ConvergenceWarning, match="still changing"):
-        CurveRegressor(robust=True).fit(X, Y + 1e6 * np.isnan(with_gaps(Y)))
+        CurveRegressor(robust=True).fit(X, Y + 1e3 * np.isnan(with_gaps(Y)))
 
 
 @pytest.mark.parametrize("n", [25, 150])
@@ -311,8 +318,9 @@ def test_bad_input_is_named_and_loses_no_fit():
     assert_array_equal(model.predict(X), MODEL.predict(X))
 
 
-def test_the_stored_format_opens():
-    path = Path(__file__).parents[1] / "data" / "curves_5.pickle"
+@pytest.mark.parametrize("version", [5, 6])
+def test_the_stored_formats_open(version):
+    path = Path(__file__).parents[1] / "data" / f"curves_{version}.pickle"
     stored = pickle.loads(path.read_bytes())
     assert_allclose(stored["model"].predict(stored["X"], True), stored["predicted"])
-    assert MODEL.__getstate__()["_format_version"] >= 5
+    assert set(vars(stored["model"])) == set(vars(MODEL))

@@ -103,7 +103,9 @@ def test_an_error_gives_the_position_in_the_array_that_was_passed(form):
         lambda: model().fit(X, Y).predict(form(x)),
     ]
     if form is not sp.csc_array:
-        calls.append(lambda: TensorStandardScaler().fit(form(x)))
+        calls.append(
+            lambda: TensorStandardScaler().fit(form(np.where(np.isnan(x), np.inf, x)))
+        )
     for call in calls:
         with pytest.raises(ValueError, match=r"first at index \(7, 3\)\."):
             call()

@@ -195,7 +195,8 @@ def test_the_filters_of_every_estimator_are_drawn(kind):
     pipeline = Pipeline([("model", kind())]).fit(frame, Y)
     line = FilterDisplay.from_estimator(pipeline).lines_[5]
     assert line.get_label() == "c → y1"
-    assert_allclose(line.get_xydata().T, [range(6), pipeline[-1].coef_[2, 1]])
+    lags = np.arange(-2, 4)
+    assert_allclose(line.get_xydata().T, [lags, pipeline[-1].coef_[2, 1, lags]])
 
 
 def test_expected_errors_are_drawn_as_they_are():
@@ -214,3 +215,19 @@ def test_expected_errors_are_drawn_as_they_are():
     blind = {"exact": table.drop(columns="true_error")}
     with pytest.raises(ValueError, match="pass coef_true"):
         HistoryDisplay.from_estimator(fit, metrics="true_error", bounds=blind)
+
+
+def test_a_filter_wraps_round_to_negative_lags_and_names_what_is_left_out():
+    X = np.random.default_rng(0).normal(size=(40, 1, 8))
+    display = FilterDisplay.from_estimator(CurveRegressor().fit(X, np.roll(X, -1, 2)))
+    lags, values = display.lines_[0].get_data()
+    assert list(lags) == list(range(-3, 5)) and lags[values.argmax()] == -1
+    assert "First stage" in display.ax_.get_title()
+
+
+@pytest.mark.parametrize("shape", [(12, 1, 5), (1, 12, 99), (2, 6, 99)])
+def test_each_filter_in_a_legend_has_its_own_look(shape):
+    lines = FilterDisplay(np.ones(shape), range(shape[2])).plot().lines_
+    assert (
+        len({(n.get_color(), n.get_linestyle(), n.get_marker()) for n in lines}) == 12
+    )

@@ -160,3 +160,41 @@ def test_interpolating_more_than_a_period_warns():
         UserWarning, match="'on' has a gap of 25 readings from 2024-03-07 06"
     ):
         assert len(fold_series(table, "1D", "interpolate")) == 14
+
+
+def logged(days, freq="h", start="2024-05-01"):
+    stamps = pd.date_range(
+        start, pd.Timestamp(start) + pd.Timedelta(days=days), freq=freq
+    )
+    return pd.DataFrame({"a": np.arange(len(stamps) - 1.0)}, stamps[:-1])
+
+
+@pytest.mark.filterwarnings("error")
+def test_times_that_are_never_logged_are_not_made_up_in_silence():
+    table = logged(6)
+    assert len(fold_series(table.assign(b=table.a[::3]), "1D", "interpolate")) == 5
+    by_day = table.between_time("06:00", "18:00")
+    for gappy in (by_day, table.assign(b=by_day.a)):
+        with pytest.warns(UserWarning, match="never logged at 11 of the 24"):
+            fold_series(gappy, "1D", "interpolate")
+
+
+def test_a_change_of_resolution_is_named():
+    table = pd.concat([logged(10), logged(4, "15min", "2024-05-11")])
+    with pytest.warns(UserWarning, match="resolution.*10 of 14"):
+        assert len(fold_series(table, "1D", "drop")) == 4
+
+
+@pytest.mark.parametrize(("error", "unit"), [("us", "ms"), ("s", "min")])
+def test_timestamps_with_small_errors_are_to_be_rounded(error, unit):
+    table = logged(5)
+    errors = pd.to_timedelta(
+        np.random.default_rng(0).integers(-9, 9, len(table)), error
+    )
+    with pytest.raises(ValueError, match=rf"index.round\('{unit}'\)"):
+        fold_series(table.set_axis(table.index + errors), "1D")
+
+
+def test_a_dead_sensor_is_kept_on_request():
+    day = fold_series(logged(1).assign(b=np.nan), "1D", "keep")
+    assert day["b"].isna().all(axis=None) and day.shape == (1, 48)

@@ -26,7 +26,7 @@ def test_batches_give_the_statistics_of_the_whole():
     scaler = TensorStandardScaler()
     for batch in np.split(X, [1, 20]):
         scaler.partial_fit(batch)
-    for bad in (X * np.nan, X[:, :2], X * 1e200):
+    for bad in (X * np.inf, X[:, :2], X * 1e200):
         with pytest.raises(ValueError, match="X"):
             scaler.partial_fit(bad)
     assert scaler.n_samples_seen_ == 50

@@ -35,4 +35,14 @@ from ._scan import (
     squared_row_norms,
     t_products,
 )
-from ._tails import MEDIAN_SIZE, has_heavy_tails, sorted_median, tail_sums
+from ._tails import (
+    GROSS,
+    MEDIAN_SIZE,
+    far_multiple,
+    has_heavy_tails,
+    pooled_scale,
+    robust_scale,
+    sorted_median,
+    tail_sums,
+    tied_values,
+)
