@@ -3,7 +3,8 @@
 Usage: python docs/refresh_pages.py
 
 What a block prints goes into a ``text`` block below it. If a picture follows, it is
-replaced by the figure that the block drew.
+replaced by the figure that the block drew. The tables of options.md come from those
+that the solver reads.
 """
 
 import contextlib
@@ -52,6 +53,32 @@ def with_fresh_output(page, save_pictures=False):
         return BLOCK.sub(run, page.read_text("utf-8"))
 
 
+def with_fresh_options(text):
+    """Return the page on options, with its two tables as the solver has them now."""
+    from sktkaczmarz.solver import ENGINES, OPTIONAL, REFUSALS
+
+    def code(names):
+        return ", ".join(f"`{name}`" for name in names)
+
+    def words(options):
+        plain = r"\b(\w+=[\w']+|block_size > 1|alpha|bounds|screening|\w+_\w+|omega)"
+        return [re.sub(plain, r"`\1`", option) for option in options]
+
+    uses = [
+        f"| {solver} | It {action}. | {code(n for n in OPTIONAL if n not in used)} |"
+        for solver, action, used in ENGINES.values()
+    ]
+    refused = {}
+    for when, options, _ in REFUSALS:
+        refused.setdefault(" and ".join(words(when)), []).extend(words(options))
+    refuses = [f"| {when} | {', '.join(row)} |" for when, row in refused.items()]
+    tables = iter((uses, refuses))
+    body = r"(?<=---\|\n)(\|.*\n)+"
+    return re.sub(body, lambda _: "\n".join(next(tables)) + "\n", text)
+
+
 if __name__ == "__main__":
     for page in PAGES:
         page.write_text(with_fresh_output(page, save_pictures=True), "utf-8")
+    page = ROOT / "docs" / "options.md"
+    page.write_text(with_fresh_options(page.read_text("utf-8")), "utf-8")

@@ -140,3 +140,13 @@ class TensorRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.target_tags.multi_output = True
         return tags
+
+
+def fitted_layouts(regressor: BaseEstimator) -> tuple[Layout, Layout]:
+    """Return how X and y came to one of our regressors under the t-product."""
+    return regressor._X_layout, regressor._y_layout
+
+
+def fitted_basis(regressor: TensorRegressor) -> str | Array:
+    """Return the basis of the last fit, whatever the parameter is now."""
+    return regressor._basis

@@ -15,6 +15,7 @@ from ._common import Array, Basis, Data, Seed, check_basis, check_flag, is_lazy,
 from ._inputs import (
     by_labels,
     coef_axes,
+    column_names,
     hold_alike,
     positions_as_given,
     read_weights,
@@ -530,7 +531,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         """Match labelled bounds to the channels, targets and slices of the data."""
         if settings.bounds is None or self.bounds is None:
             return settings
-        axes = coef_axes(X, self._X_layout, self._y_layout)
+        axes = coef_axes(column_names(X), self._X_layout, self._y_layout)
         sides = [by_labels(side, axes, "bounds") for side in self.bounds]
         return replace(settings, bounds=check_sides(sides))
 
@@ -595,6 +596,10 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         if name in _RESULTS and name in (results := self._solve_stream()):
             return results[name]
         return object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        pending = _RESULTS if "_unsolved" in vars(self) else ()
+        return sorted({*super().__dir__(), *pending})
 
     def __getstate__(self) -> dict[str, Any]:
         self._solve_stream()  # A later release must find the answer, not work it out.

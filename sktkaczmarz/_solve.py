@@ -11,11 +11,11 @@ from ._common import Array, Basis, Data, Seed, check_flag
 from ._inputs import (
     by_labels,
     hold_alike,
-    labelled_axes,
     positions_as_given,
     read_tensors,
     read_X,
     read_y,
+    system_axes,
 )
 from .solver import NoiseEstimate, check_settings, fit_system, noise_of
 
@@ -141,11 +141,7 @@ def solve(
         A, B, sample_weight, keep_sparse=not extended
     )
 
-    axes: list[pd.Index | None] = [None] * 3
-    if system.shape[2] == 1:
-        axes[:2] = ((labelled_axes(side)[1:] or [None])[0] for side in (A, B))
-    elif labelled_axes(A):
-        axes[::2] = labelled_axes(A)[1:]
+    axes = system_axes(A, B, system.shape[2])
 
     def as_coef(value: Any, name: str) -> Any:
         """Give the axes of the result to a vector or a matrix of all the unknowns."""

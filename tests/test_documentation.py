@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from refresh_pages import PAGES, with_fresh_output
+from refresh_pages import PAGES, with_fresh_options, with_fresh_output
 
 # These tests run the examples, and need the dev extra.
 pytestmark = pytest.mark.slow
@@ -51,6 +51,7 @@ SCRIPTS = {
     "benchmarks/accuracy.py": (["--quick"], "GCV ridge"),
     "benchmarks/noise.py": (["--quick"], "times the default fit"),
     "benchmarks/curves.py": (["--quick"], "over the better"),
+    "benchmarks/switches.py": (["--quick"], "rare_categories"),
     "benchmarks/tables.py": (["--quick"], "4 fits"),
     "benchmarks/memory.py": (["--quick"], "heap capped"),
     "benchmarks/speed.py": (["--quick"], "warm cache"),
@@ -81,6 +82,11 @@ def test_a_page_shows_what_its_code_prints(page):
     assert with_fresh_output(page) == page.read_text("utf-8")
 
 
+def test_the_page_on_options_shows_the_solvers_tables():
+    text = (ROOT / "docs" / "options.md").read_text("utf-8")
+    assert with_fresh_options(text) == text
+
+
 @pytest.mark.parametrize(
     "item", [item for item in PUBLIC if item.__name__.endswith("Regressor")]
 )
@@ -95,7 +101,7 @@ def test_an_estimator_names_its_sources(item):
     sorted(
         path.relative_to(ROOT / "examples").as_posix()
         for path in ROOT.glob("examples/**/*.py")
-        if path.name not in ("peers.py", "problems.py")
+        if path.name not in ("kinds.py", "peers.py", "problems.py")
     ),
 )
 def test_an_example_runs(name, tmp_path):

@@ -20,6 +20,7 @@ LAYERS = {
     ("solver",): [
         {"_compile"},
         {"_intrinsics"},
+        {"_vectors"},
         {"data"},
         {"systems"},
         {"_settings"},
@@ -27,6 +28,7 @@ LAYERS = {
         {"spectral"},
         {"proximal"},
         {"kaczmarz"},
+        {"_options"},
         {"_route"},
         None,
     ],

@@ -417,3 +417,8 @@ class ConvolutionRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+
+def fitted_targets(regressor: ConvolutionRegressor) -> Array | None:
+    """Return the names of the targets in the fit, if they had any."""
+    return regressor._y_form["names"]

@@ -35,6 +35,7 @@ from .._inputs import (
     channel_labels,
     check_row_order,
     coef_axes,
+    column_names,
     flat_pair,
     for_each_feature,
     read_weights,
@@ -232,7 +233,7 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         self._check_known(A, B, copies)
         labels = copies if groups is None else _group_numbers(groups, X, is_used, B)
         if check_sides(bounds := getattr(estimator, "bounds", None)) and bounds:
-            axes = coef_axes(X, self._X_layout, self._y_layout)
+            axes = coef_axes(column_names(X), self._X_layout, self._y_layout)
             estimator.bounds = tuple(by_labels(side, axes, "bounds") for side in bounds)
 
         weights = np.ones(len(A)) if given is None else given / given.max()

@@ -28,15 +28,18 @@ from ._gaps import Precision, completed, interpolated
 from ._samples import Curves, constants
 from ._stages import PENALTIES, Design, Stages, fit_stages, trial_fit
 
-# The rounds end once the predictions move by less than this share of the errors.
+# The rounds end once the predictions move by less than this share of the errors. It is
+# a tolerance, and the fit warns at the limit.
 _SETTLED, _MOST_ROUNDS = 0.01, 100
 # The limits of the first robust rounds, in standard deviations. Without them, a spike
-# in one of few samples can hide behind the errors that it causes in the others.
+# in one of few samples can hide behind the errors that it causes in the others. Fitted
+# (benchmark: spike_among_few).
 _FIRST_LIMITS = [1.0, 2.0]
 # Errors below this share of a target's spread are within the first stage's tolerance.
 _EXACT = 1e-5
 # A second stage that changes held-out predictions by less than this share of their
-# squared error is not judged by them. They may hold only unseen categories.
+# squared error is not judged by them. They may hold only unseen categories. It is also
+# the most harm that the rule lets pass.
 _HARMLESS = 0.01
 # The weights of samples with gaps are revised until they change by less than this
 # share, or this often. An error of 20% in the weights costs about 4% in variance.

@@ -20,7 +20,11 @@ Precision = tuple[Array, Array, Array]
 
 # Squared singular values below this share of the largest are lost in a Gram matrix.
 _RESOLVED = 1e-13
-# The stationary covariance counts as one of these numbers of samples.
+# Correlations from few samples are too strong, so their diagonal gets this much for
+# each channel per sample. Fitted (benchmark: gappy_curves).
+_RIDGE = 0.3
+# The stationary covariance counts as one of these numbers of samples. The grid sets
+# only the resolution.
 _STRENGTHS = np.logspace(-2, 4, 19)
 # That number is chosen on at most this many samples, which bounds the time.
 _ENOUGH = 128
@@ -55,8 +59,7 @@ def _stationary(rows: Array, n_distinct: int) -> tuple[Array, Array]:
     rows = rows.real if n3 <= 2 else rows
     root = np.sqrt(energy(rows, 1) + 1e-6)  # An empty frequency needs an inverse too.
     values, vectors = principal_axes(rows / root[:, None])
-    # Correlations from few samples are too strong, so add to their diagonal.
-    ridge = 0.3 * (n2 / n_distinct + 1e-4)
+    ridge = _RIDGE * (n2 / n_distinct + 1e-4)
     vectors *= np.sqrt(values / (values + ridge) / ridge)[:, None] / root[..., None]
     return 1 / (ridge * root**2), vectors
 

@@ -14,6 +14,7 @@ _FOLDS = 4
 # dimensions chance gives that to about one sample in 4^d.
 _CLOSER = 4
 # If this share of the samples has such copies, the band is a quarter too narrow.
+# Derived: the root of 1 - 0.4 is 0.77.
 _LEAKED = 0.4
 _PROBES = 64  # They give that share to within 0.06.
 

@@ -43,6 +43,7 @@ from ._tensors import (
     read_X,
     read_X_like,
     read_y,
+    system_axes,
     without_unused,
     write,
     write_like,

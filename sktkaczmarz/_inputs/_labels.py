@@ -219,6 +219,9 @@ def track_features(
     elif len(layout["shape"]) == 2:
         return
     if has_names or (hasattr(estimator, "feature_names_in_") and len(np.shape(X)) == 2):
+        if has_names and not isinstance(X, pd.DataFrame):
+            # Before 1.9, scikit-learn misses the names of newer Polars frames.
+            X = pd.DataFrame(columns=column_names(X))
         validate_data(estimator, X, reset=reset, skip_check_array=True)
 
 

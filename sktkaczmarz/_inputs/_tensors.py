@@ -39,6 +39,7 @@ from ._labels import (
     align_targets,
     check_labels,
     column_order,
+    labelled_axes,
     levels,
     parse_sliced,
     read_labels,
@@ -77,16 +78,25 @@ def channel_labels(layout: Layout, n3: int) -> Array | None:
     )
 
 
-def coef_axes(X: Data, X_layout: Layout, y_layout: Layout) -> list[pd.Index | None]:
-    """Return the labels along each axis of the coefficients, or None."""
+def coef_axes(names: Any, X_layout: Layout, y_layout: Layout) -> list[pd.Index | None]:
+    """Return the labels along each axis of the coefficients, or None.
+
+    `names` are the columns of X, if it has one level of them.
+    """
     n3, dims = X_layout["tensor_shape"][1], X_layout.get("dims", ())
     channels, targets = (channel_labels(layout, n3) for layout in (X_layout, y_layout))
     positions = X_layout.get("labels", {}).get("positions")
     if len(dims) == 3:
         positions = X_layout["coords"].get(dims[2])
     elif n3 == 1 and channels is None:
-        channels = X_layout["coords"].get(dims[1]) if dims else column_names(X)
+        channels = X_layout["coords"].get(dims[1]) if dims else names
     return [None if a is None else pd.Index(a) for a in (channels, targets, positions)]
+
+
+def system_axes(A: Data, B: Data, n3: int) -> list[pd.Index | None]:
+    """Do the same for `solve`, which takes each axis in the order that it has."""
+    inputs, outputs = ([*labelled_axes(side)[1:], None, None] for side in (A, B))
+    return [inputs[0], outputs[0], None] if n3 == 1 else [inputs[0], None, inputs[1]]
 
 
 def read_frame(

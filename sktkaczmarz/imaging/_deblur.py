@@ -6,7 +6,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._common import Seed, check_flag, check_nonnegative, warn
-from ..solver import Route, check_settings, idle_notes, refuse
+from ..solver import check_settings, idle_notes, refuse
 from ._blur import check_boundary, given_operators, operators
 from ._joint import Axis, compact, likeliest_operators, restore
 from ._kernel import check_psf, deconvolve
@@ -133,14 +133,10 @@ def deblur(
             "boundary has no effect: it describes the Gaussian blur of sigma, and "
             "sigma was not given. Leave boundary at 'auto'."
         )
-    # Each method uses the same parameters as one route of the regressors.
-    route, remedy = Route("spectral", "gcv", "factor"), "Give max_iter"
+    engine, remedy = "joint" if max_iter is None else "steps", "Give max_iter"
     if psf is not None:
-        route = Route("path", "gcv", "products")
-        remedy = "Give sigma and max_iter in place of psf"
-    elif max_iter is not None:
-        route = Route("rows", "steps", "rows")
-    for note in idle_notes(settings, route, remedy):
+        engine, remedy = "variation", "Give sigma and max_iter in place of psf"
+    for note in idle_notes(settings, engine, remedy):
         warn(note)
     if psf is not None:
         histories = {"total variation": deconvolve(colours, kernel, clip, settings)}

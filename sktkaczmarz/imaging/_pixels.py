@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._common import Array, as_numbers, check_finite
 
 # A blur mixes the numbers of these Pillow modes in a way that does not mix the colours.
-_NOT_LINEAR = ("P", "PA", "CMYK", "HSV")
+_NOT_LINEAR = ("P", "PA", "CMYK", "HSV", "LAB")
 # Clipping is pointed out if it removes more than this share of the light.
 _MUCH = 0.2
 # Pixels that pile up at the top were saturated if they are restored to this many times
@@ -20,7 +20,8 @@ def in_colours(image: Any) -> Any:
     """Convert a Pillow image whose numbers are not light, such as palette indices."""
     if getattr(image, "mode", None) not in _NOT_LINEAR or not hasattr(image, "convert"):
         return image
-    has_alpha = image.mode == "PA" or "transparency" in image.info
+    palette = getattr(image.palette, "mode", None)
+    has_alpha = image.mode == "PA" or palette == "RGBA" or "transparency" in image.info
     return image.convert("RGBA" if has_alpha else "RGB")
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
-from .._base import TensorRegressor
+from .._base import TensorRegressor, fitted_basis, fitted_layouts
 from .._common import Array, Basis, Data, as_numbers, float_dtype, row_blocks, warn
 from .._curves import CurveRegressor
 from .._inputs import (
@@ -77,7 +77,7 @@ def basis_of(regressor: BaseEstimator) -> Basis:
     if isinstance(regressor, CurveRegressor):
         regressor = regressor.estimator_
     if isinstance(regressor, TensorRegressor):
-        return regressor._basis
+        return fitted_basis(regressor)
     return getattr(regressor, "basis", "fft")
 
 
@@ -104,7 +104,7 @@ def prediction_layouts(estimator: BaseEstimator) -> tuple[Layout, Layout] | None
     regressor = innermost(estimator, ["best_estimator_"])
     if not isinstance(regressor, TensorRegressor | CurveRegressor):
         return None
-    return regressor._X_layout, regressor._y_layout
+    return fitted_layouts(regressor)
 
 
 def _in_order(values: Array, axis: int, found: Layout, wanted: Layout) -> Array:
@@ -133,8 +133,9 @@ def equivalent_coef(
     if estimator is regressor and not isinstance(regressor, TensorRegressor):
         return coef_tensor(regressor)
     if estimator is regressor:
-        coef = _in_order(regressor.coef_, 0, regressor._X_layout, X_layout)
-        return _in_order(coef, 1, regressor._y_layout, y_layout)
+        inputs, outputs = fitted_layouts(regressor)
+        coef = _in_order(regressor.coef_, 0, inputs, X_layout)
+        return _in_order(coef, 1, outputs, y_layout)
     n2, n3 = X_layout["tensor_shape"]
     given, layout = read_X(X, n3, X_layout)
     is_sparse, layouts = is_flat_matrix(X), prediction_layouts(estimator)

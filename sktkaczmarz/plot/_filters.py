@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from .._base import TensorRegressor
+from .._base import TensorRegressor, fitted_layouts
 from .._common import Array, Transform
-from .._convolution import ConvolutionRegressor
+from .._convolution import ConvolutionRegressor, fitted_targets
 from .._curves import CurveRegressor
-from .._inputs import channel_labels
+from .._inputs import coef_axes
 from ..metrics import basis_of
 from ._style import (
     COLOURS,
@@ -103,9 +103,8 @@ class FilterDisplay:
         regressor = fitted_regressor(estimator, *kinds)
         if not isinstance(regressor, ConvolutionRegressor):
             n3 = regressor.coef_.shape[2]
-            channels = channel_labels(regressor._X_layout, n3)
-            if n3 == 1 and channels is None:
-                channels = getattr(regressor, "feature_names_in_", None)
+            names = getattr(regressor, "feature_names_in_", None)
+            channels, targets, _ = coef_axes(names, *fitted_layouts(regressor))
             lags = np.arange(n3)
             if Transform(n3, basis_of(regressor)).is_fft:
                 lags -= (n3 - 1) // 2
@@ -113,7 +112,7 @@ class FilterDisplay:
                 regressor.coef_[..., lags],
                 lags,
                 channel_names=channels,
-                target_names=channel_labels(regressor._y_layout, n3),
+                target_names=targets,
             ).plot(ax)
             if isinstance(regressor, CurveRegressor):
                 display.ax_.set_title("First stage, without the effects by position")
@@ -122,7 +121,7 @@ class FilterDisplay:
             regressor.coef_,
             regressor.lags_,
             channel_names=getattr(regressor, "feature_names_in_", None),
-            target_names=regressor._y_form["names"],
+            target_names=fitted_targets(regressor),
             coef_std=getattr(regressor, "coef_std_", None),
         ).plot(ax)
 

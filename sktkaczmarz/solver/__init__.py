@@ -9,6 +9,7 @@ from ._fit import (
     noise_of,
 )
 from ._noise import NoiseEstimate
+from ._options import ENGINES, OPTIONAL, REFUSALS, idle_notes
 from ._report import (
     Observer,
     Stopwatch,
@@ -17,7 +18,7 @@ from ._report import (
     not_timed,
     seconds_so_far,
 )
-from ._route import Route, idle_notes
+from ._route import Route
 from ._settings import (
     PARAMETERS,
     Bounds,

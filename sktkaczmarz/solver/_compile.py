@@ -13,7 +13,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
 from hashlib import sha256
-from importlib import import_module
 from importlib.resources import files
 from typing import Any
 
@@ -28,7 +27,7 @@ uint64: Any = np.uint64
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 # A loop may take constants and other loops only from these files and from its own.
-_SHARED_FILES = ("_compile.py", "_intrinsics.py")
+_SHARED_FILES = ("_compile.py", "_intrinsics.py", "_vectors.py")
 
 _compiling = threading.local()
 
@@ -46,7 +45,7 @@ def _off_the_clock(function: Callable[..., Any], *args: Any) -> Any:
         _compiling.seconds = time.perf_counter() - before
 
 
-class _Deferred:
+class Deferred:
     """Stands for a function that `build` makes when it is first needed."""
 
     def __init__(self, build: Callable[[], Callable[..., Any]]) -> None:
@@ -89,7 +88,7 @@ def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     # Numba finds the loops that this one calls among its globals, and needs real ones.
     for name in function.__code__.co_names:
-        if isinstance(called := function.__globals__.get(name), _Deferred):
+        if isinstance(called := function.__globals__.get(name), Deferred):
             function.__globals__[name] = called.function
     try:
         loop = njit(**_OPTIONS, **options)(function)
@@ -105,7 +104,7 @@ def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def compiled(function: Callable[..., None]) -> Callable[..., None]:
     """Compile on first use, and cache the result if there is somewhere to put it."""
-    return _Deferred(partial(_jit, function, cache=True))
+    return Deferred(partial(_jit, function, cache=True))
 
 
 def uncounted(function: Callable[..., None]) -> Callable[..., None]:
@@ -113,19 +112,12 @@ def uncounted(function: Callable[..., None]) -> Callable[..., None]:
 
     Counting the optional arrays at every step would double a short step's time.
     """
-    return _Deferred(partial(_jit, function, cache=True, _nrt=False))
+    return Deferred(partial(_jit, function, cache=True, _nrt=False))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile into each caller."""
-    return _Deferred(partial(_jit, function, forceinline=True, _nrt=False))
-
-
-def _intrinsic(name: str) -> Callable[..., Any]:
-    return _Deferred(lambda: getattr(import_module("._intrinsics", __package__), name))
-
-
-prefetch, row_times, add_row = map(_intrinsic, ("prefetch", "row_times", "add_row"))
+    return Deferred(partial(_jit, function, forceinline=True, _nrt=False))
 
 
 def frozen(array: Array) -> Array:

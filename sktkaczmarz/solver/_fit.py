@@ -33,14 +33,15 @@ from ._noise import (
     factor_for_noise,
     noise_in,
 )
+from ._options import idle_notes
 from ._repair import repaired
 from ._report import Answer, Observer, Recorder, not_timed
 from ._route import (
     Route,
-    idle_notes,
     mistaken_cap_notes,
     refuse_unsupported,
     resolve_route,
+    steps_for,
 )
 from ._settings import (
     PARAMETERS,
@@ -167,7 +168,7 @@ def fit_system(
         route = resolve_route(problem.settings, parts.fitted)
         run = _solve(problem, parts, route, observer)
         distance = partial(_distance_from_minimiser, problem, parts, run.answer.x)
-        notes = idle_notes(settings, run.route)
+        notes = idle_notes(settings, run.route.entry)
         notes += mistaken_cap_notes(settings, run.answer, distance)
         return finish(problem, run, notes, parts.factor)
 
@@ -244,7 +245,7 @@ def _solve(
     problem: Problem, parts: _Parts, route: Route, observer: Observer | None
 ) -> Run:
     """Hold the rows as the route says, and run its engine."""
-    settings, goal, hold = problem.settings, route.goal, _STORAGE[route.storage]
+    settings, hold = problem.settings, _STORAGE[route.storage]
     given, fitted, held_out, factor = parts
     stored: Any = factor if factor and route.storage == "factor" else hold(fitted)
     system, recorded, everything = stored, None, given
@@ -258,34 +259,45 @@ def _solve(
             recorded = hold(given.reweighted(given.weights, fitted.means))
     elif route.engine == "debiased":  # Its residuals are those of another A.
         recorded = stored
-    threads = getattr(fitted, "threads", None)
     with new_recorder(problem, route, system, everything, observer, recorded) as record:
-        match route.engine:
-            case "spectral":
-                answer = spectral_answer(
-                    system, settings, goal, record, held_out, threads
-                )
-            case "debiased":
-                clean = denoised(system, settings.deltas[0])
-                answer = spectral_answer(clean, settings, goal, record, None, threads)
-                erased = erasure_warnings(system, clean, settings.deltas[0])
-                answer = answer._replace(warnings=[*erased, *answer.warnings])
-            case "bounded":
-                answer = bounded_answer(
-                    system, settings, goal, record, held_out, threads, fitted
-                )
-            case "path":
-                answer = sparse_answer(system, settings, record)
-            case "rows":
-                answer = fit_by_rows(system, settings, goal, record, held_out)
-            case "rounds":
-                answer = fit_by_rounds(system, settings, goal, record)
-            case "fast path":
-                answer = try_fast_path(system, settings, record)
+        answer = run_engine(route, system, settings, record, held_out, fitted)
     if route.fallback and answer.reason == "max_iter" and not record.was_stopped:
         del system, stored, recorded, record, everything  # To free their memory.
         return _solve(problem, parts, route.fallback, observer)
     return Run(route, stored, record, answer)
+
+
+def run_engine(
+    route: Route,
+    system: Any,
+    settings: Settings,
+    record: Recorder,
+    held_out: Any = None,
+    rows: Any = None,
+) -> Answer:
+    """Run the route's engine. `rows` are those behind the system, if they are kept."""
+    goal, threads = route.goal, getattr(rows, "threads", None)
+    if route.engine in ("rows", "fast path"):
+        settings = replace(settings, step_class=steps_for(settings, rows))
+    match route.engine:
+        case "debiased":
+            clean = denoised(system, settings.deltas[0])
+            answer = spectral_answer(clean, settings, goal, record, None, threads)
+            erased = erasure_warnings(system, clean, settings.deltas[0])
+            return answer._replace(warnings=[*erased, *answer.warnings])
+        case "bounded":
+            return bounded_answer(
+                system, settings, goal, record, held_out, threads, rows
+            )
+        case "path":
+            return sparse_answer(system, settings, record)
+        case "rows":
+            return fit_by_rows(system, settings, goal, record, held_out)
+        case "rounds":
+            return fit_by_rounds(system, settings, goal, record)
+        case "fast path":
+            return try_fast_path(system, settings, record)
+    return spectral_answer(system, settings, goal, record, held_out, threads)
 
 
 def new_recorder(

@@ -1,19 +1,27 @@
 """The route of a fit: its engine, its goal, and how it holds the rows.
 
-This is the only module that decides. It also says which parameters each engine refuses,
-and which it does not use.
+This is the only module that decides. `_options` says what each engine uses and refuses.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
 
-from .._common import is_lazy, is_word
+from ._options import ENGINES, refuse_combinations
 from ._report import LIMITS, Answer, Goal
-from ._settings import Settings, refuse
-from .data import AnySamples, FlatTensor, OperatorTensor, Samples, SparseTensor, Tensor
-from .kaczmarz import may_be_consistent
+from ._settings import Settings
+from .data import AnySamples, FlatTensor, Samples, SparseTensor, Tensor
+from .kaczmarz import (
+    BlockSteps,
+    NumpySteps,
+    RowSteps,
+    SparseSteps,
+    SparseThresholdSteps,
+    ThresholdSteps,
+    may_be_consistent,
+)
 from .spectral import MOST_PRODUCTS
 from .systems import can_factor, prefers_factor, require_factor
 
@@ -23,31 +31,26 @@ _LEAST_SIZE, _LEAST_HEIGHT = 2**19, 16
 # Coefficients are far from the minimiser beyond this share of its norm.
 _FAR = 0.1
 
-# The engines, and the name that `solver_` gives to each.
-_SOLVERS = {
-    "spectral": "spectral",  # Damped steps on all rows, or a solve for their limit.
-    "debiased": "spectral",  # The same, on the expected clean A.
-    "bounded": "spectral",  # Those steps, and then gradient steps within bounds.
-    "path": "path",  # The lasso path of the sparse estimator.
-    "rows": "kaczmarz",  # The paper's row steps, and their variants.
-    "fast path": "kaczmarz",  # Row steps that solve a tall system with no noise.
-    "rounds": "kaczmarz",  # Row steps on each chunk of Dask arrays.
-    "batch": "kaczmarz",  # Row steps on one batch of a stream.
-}
-
 
 class Route(NamedTuple):
     """How one fit is made. If the steps run out, the `fallback` starts anew."""
 
-    engine: str
+    engine: str  # "rows", "rounds" for row steps on Dask, or else one of `ENGINES`.
     goal: Goal
     storage: Literal["rows", "factor", "products"]
     fallback: "Route | None" = None
 
     @property
+    def entry(self) -> str:
+        """Return its key in `ENGINES`, where the goal tells some engines apart."""
+        if self.engine in ("rows", "rounds"):
+            return "steps" if self.goal == "steps" else "rule"
+        return "direct" if self[:2] == ("spectral", "minimiser") else self.engine
+
+    @property
     def solver(self) -> str:
         """Return the public name of the engine."""
-        return _SOLVERS[self.engine]
+        return ENGINES[self.entry].solver
 
 
 def resolve_route(settings: Settings, rows: AnySamples) -> Route:
@@ -94,16 +97,7 @@ def resolve_batch_route(
         )
     else:
         route = Route("batch", _goal(settings), "rows")
-    refuse(
-        {
-            "debias=True": settings.debias,
-            "alpha with bounds": bool(settings.bounds) and _is_penalised(settings),
-            "One alpha for each target": settings.has_alpha_by_target(A.shape[2]),
-            "alpha with an array for omega": settings.has_schedule
-            and _is_penalised(settings),
-        },
-        "in a stream that has no factor, as this one. Leave it out, or call fit.",
-    )
+    refuse_unsupported(settings, A, "partial_fit", "no factor")
     return route
 
 
@@ -200,141 +194,24 @@ def _on_all_rows(settings: Settings, rows: AnySamples) -> Route:
     return route._replace(storage="products", fallback=route if has_fallback else None)
 
 
-def _refuse_combinations(settings: Settings) -> None:
-    has_levels = settings.noise_level is not None or settings.estimates_noise
-    if settings.stopping == "discrepancy" and not has_levels:
-        raise ValueError(
-            "stopping='discrepancy' needs the size of the noise. Pass "
-            "noise_level=(delta_A, delta_B), or noise_level='auto'."
-        )
-    if settings.debias and settings.stopping in ("discrepancy", "validation"):
-        raise ValueError(
-            f"debias=True cannot be combined with stopping={settings.stopping!r}: that "
-            "rule favours the shrunken fit that debiasing undoes. Use stopping='auto'."
-        )
-    if settings.stopping == "gcv" and np.count_nonzero(settings.alpha):
-        raise ValueError(
-            "alpha cannot be combined with stopping='gcv', which counts the degrees of "
-            "freedom of an unpenalised fit. Set alpha=0, or use stopping='auto' or "
-            "'validation'."
-        )
+def steps_for(settings: Settings, rows: Samples) -> Callable[..., RowSteps]:
+    """Return the row steps that the settings name, on the fastest loop for them."""
+    is_plain = rows.planes.is_plain
+    if settings.step_class:
+        return settings.step_class
+    if settings.threshold or settings.positive:
+        return partial(SparseThresholdSteps if is_plain else ThresholdSteps, settings)
+    if settings.block_size > 1:
+        return partial(BlockSteps, settings.block_size)
     if settings.bounds:
-        stops_early = _is_penalised(settings) and _goal(settings) not in LIMITS
-        refuse(
-            {
-                "debias=True": settings.debias,
-                f"alpha with stopping={settings.stopping!r}": stops_early,
-            },
-            "together with bounds, since clipped steps would not reach the answer that "
-            "it defines. Leave one of them out.",
-        )
+        return SparseSteps if is_plain else NumpySteps
+    return SparseSteps if is_plain and isinstance(rows.A, SparseTensor) else RowSteps
 
 
-def refuse_in_stream(settings: Settings) -> None:
-    """Refuse what needs all the rows at once."""
-    refuse(
-        {
-            f"stopping={settings.stopping!r}": settings.stopping != "auto",
-            f"screening={settings.screening!r}": settings.screening is not None,
-            "debias=True with given levels": settings.debias
-            and not settings.estimates_noise,
-            "extended=True": settings.extended,
-            "alpha with block_size > 1": _is_penalised(settings)
-            and _is_variant(settings),
-        },
-        "by partial_fit, since it needs all the rows at once. Leave it at its default, "
-        "or call fit: it takes memory-mapped arrays.",
-    )
-
-
-def refuse_unsupported(settings: Settings, A: Tensor) -> None:
+def refuse_unsupported(settings: Settings, A: Tensor, *situation: str) -> None:
     """Refuse what the solver cannot do, or cannot do on rows held as those of A are."""
-    _refuse_combinations(settings)
-    takes_rows = _asks_for_row_steps(settings)
-    if is_lazy(A):
-        refuse(
-            {
-                "screening": settings.screening is not None,
-                "stopping='validation'": settings.stopping == "validation",
-                "selection as an array of rows": not isinstance(
-                    settings.selection, str
-                ),
-                "selection='cyclic'": is_word(settings.selection, "cyclic"),
-                "an integer history_step": isinstance(settings.history_step, int),
-                "block_size > 1": settings.block_size > 1,
-                "extended=True": settings.extended,
-                "an array for omega": settings.has_schedule and takes_rows,
-                "bounds with row steps": bool(settings.bounds) and takes_rows,
-            },
-            "on Dask arrays, because each chunk is processed separately. Leave it at "
-            "its default, or pass a NumPy array or a memory-mapped file.",
-        )
-    if isinstance(A, OperatorTensor):
-        refuse(
-            {
-                "solver='kaczmarz'": settings.solver == "kaczmarz",
-                "max_iter with solver='auto'": takes_rows
-                and settings.max_iter is not None,
-                "block_size > 1": settings.block_size > 1,
-                "extended=True": settings.extended,
-                "a number for lambda_scale": takes_rows,
-            },
-            "for a linear operator, since it asks for row steps, and an operator "
-            "gives only products. Set solver='spectral' and leave the options of row "
-            "steps at their defaults, or pass a dense or sparse matrix.",
-        )
-        refuse(
-            {"screening": settings.screening is not None},
-            "for a linear operator, since it needs the rows. Leave it out, or pass a "
-            "dense or sparse matrix.",
-        )
-    if settings.has_alpha_by_target(A.shape[2]):
-        refuse(
-            {
-                "Taking row steps": takes_rows,
-                "debias=True": settings.debias,
-                f"stopping={settings.stopping!r}": _goal(settings) not in LIMITS,
-            },
-            "with one alpha for each target. Set solver='spectral' and leave stopping "
-            "and debias at their defaults, or fit the targets one by one.",
-        )
-    if takes_rows:
-        _refuse_for_row_steps(settings, A)
-
-
-def _refuse_for_row_steps(settings: Settings, A: Tensor) -> None:
-    if (_is_variant(settings) and settings.debias) or (
-        settings.extended and _is_penalised(settings)
-    ):
-        raise ValueError(
-            f"{'debias=True' if settings.debias else 'alpha'} cannot be combined with "
-            f"{'extended=True' if settings.extended else 'block_size > 1'}, because "
-            "those steps would converge to a different solution. Leave one of them at "
-            "its default."
-        )
-    if settings.bounds:
-        cause = "max_iter" if settings.solver == "auto" else "solver='kaczmarz'"
-        refuse(
-            {
-                "extended=True": settings.extended,
-                f"alpha with {cause}": _is_penalised(settings),
-            },
-            "together with bounds, since clipped row steps would not reach the answer "
-            "that it defines. Leave one of them out, or set solver='spectral'.",
-        )
-    refuse(
-        {"An array for omega": settings.has_schedule and settings.debias},
-        "with debias=True, whose steps must all have one length. Pass a number.",
-    )
-    refuse(
-        {"debias=True with stopping='gcv'": _denoises(settings)},
-        "by row steps, since that correction changes all rows at once. Set "
-        "solver='spectral', or leave stopping at 'auto'.",
-    )
-    refuse(
-        {"extended=True": settings.extended and isinstance(A, SparseTensor)},
-        "for a sparse matrix, because it needs a dense copy of X. Set extended=False.",
-    )
+    by_rows = {"row steps"} if _asks_for_row_steps(settings) else set()
+    refuse_combinations(settings, A, {*by_rows, *situation})
 
 
 def mistaken_cap_notes(
@@ -366,95 +243,3 @@ def mistaken_cap_notes(
         "meant as a cap on the iterations, set solver='spectral'. If you want row "
         "steps, set solver='kaczmarz'."
     ]
-
-
-# The routes, each in words that complete "this fit ..." in a warning.
-_FIXED = "takes a fixed number of row steps"
-_RULED = "takes row steps until a stopping rule is met"
-_BATCH = "takes row steps on one batch of a stream"
-_FAST_PATH = "found no noise, and solved the system exactly by row steps"
-_SPECTRAL = "uses the spectral solver, whose steps use all rows at once"
-_DIRECT = "solves directly for the minimiser that alpha or debias defines"
-_PATH = "takes steps on all rows at once while it lowers a penalty"
-_BY_ROWS, _BY_RULE = {_FIXED, _RULED, _BATCH}, {_RULED, _SPECTRAL, _FAST_PATH}
-
-# The routes that use each parameter. All use those not listed.
-_USES = {
-    "omega": _BY_ROWS | {_FAST_PATH},
-    "lambda_scale": _BY_ROWS | {_FAST_PATH},
-    "lambda_floor": _BY_ROWS | {_FAST_PATH},
-    "selection": _BY_ROWS | {_FAST_PATH},
-    "average": _BY_ROWS,
-    "block_size": _BY_ROWS,
-    "extended": _BY_ROWS,
-    "noise_level": _BY_ROWS | {_FAST_PATH},
-    "tol": _BY_RULE | {_DIRECT},
-    "threshold": _BY_ROWS,
-    "init": _BY_ROWS | _BY_RULE,
-}
-_ASK_FOR_ROWS = "Set solver='kaczmarz' and give max_iter"
-_REMEDIES = {
-    "noise_level": "It is used by row steps with a number for lambda_scale, by "
-    "debias=True and by stopping='discrepancy'.",
-    "tol": "Call fit or solve with stopping='tol' to use it.",
-}
-
-
-def _describe(route: Route) -> str:
-    if route.engine in ("rows", "rounds"):
-        return _FIXED if route.goal == "steps" else _RULED
-    if route.engine == "spectral" and route.goal == "minimiser":
-        return _DIRECT
-    others = {"path": _PATH, "batch": _BATCH, "fast path": _FAST_PATH}
-    return others.get(route.engine, _SPECTRAL)
-
-
-def idle_notes(
-    settings: Settings, route: Route, ask_for_rows: str = _ASK_FOR_ROWS
-) -> list[str]:
-    """Return a warning for each parameter that was set but cannot act.
-
-    `ask_for_rows` tells the caller how to get row steps.
-    """
-    taken, changed = _describe(route), set(settings.changed)
-    if not changed:
-        return []
-    if settings.debias or settings.stopping == "discrepancy":
-        changed.discard("noise_level")
-    idle = {
-        name: f"this fit {taken}. "
-        + _REMEDIES.get(name, f"{ask_for_rows} to take row steps, which use it.")
-        for name, engines in _USES.items()
-        if taken not in engines
-    }
-    if taken == _PATH:
-        idle["noise_level"] = idle["max_iter"] = idle["omega"]
-    if settings.chooses_damping:
-        idle.setdefault(
-            "noise_level",
-            "lambda_scale='auto' chooses the whole damping from the data. Give a "
-            "number for lambda_scale to get the paper's damping.",
-        )
-    if not settings.noise_factor and settings.lambda_scale != 0:
-        idle["lambda_scale"] = (
-            "it is multiplied by the squares of noise_level=(0, 0), which are zero. "
-            "Leave noise_level out."
-        )
-    is_defined = _goal(settings) in LIMITS or (
-        taken == _FIXED and settings.lambda_scale != "auto"
-    )
-    if is_defined and not (
-        settings.debias or settings.screening or settings.estimates_noise
-    ):
-        idle["weighting"] = "this fit does not estimate the noise. Leave it at 'auto'."
-    if settings.stopping != "validation":
-        idle["validation_fraction"] = (
-            "this fit holds no samples out. Set stopping='validation' to use it."
-        )
-    if settings.history_step is None:
-        for name in ("coef_true", "track_ls_error"):
-            idle[name] = (
-                "it only adds to the history, and history_step=None records none. "
-                "Leave history_step at 'auto'."
-            )
-    return [f"{name} has no effect: {idle[name]}" for name in idle if name in changed]

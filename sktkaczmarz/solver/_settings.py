@@ -1,6 +1,6 @@
 """The solver's parameters, checked one by one and against the data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
@@ -58,7 +58,7 @@ class Progress(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Settings:
+class _Parameters:
     """The parameters that `solve` and the estimator share, once they are checked."""
 
     solver: str = "auto"
@@ -87,14 +87,20 @@ class Settings:
     n_jobs: int | None = None
     random_state: int = 0
     verbose: int = 0
+
+
+@dataclass(frozen=True)
+class Settings(_Parameters):
+    """Those parameters, and what else an engine must know of the call."""
+
     # The parameters that the caller did not leave at their defaults.
     changed: frozenset[str] = frozenset()
     # Whether `noise_level` comes from the data. It is None until it has been estimated.
     estimates_noise: bool = False
     # For a warm start, the `Fit.progress` of the run that it continues.
     progress: Progress | None = None
-    # The class of the row steps, for `fit_variant`.
-    step_class: type | None = None
+    # The class of the row steps, from `fit_variant` or else from the route.
+    step_class: Callable[..., Any] | None = None
     # Those of the sparse estimator, which also has solver="path".
     sparsity: str | None = None
     threshold: float = 0.0
@@ -170,9 +176,7 @@ class Settings:
         return self.noise_level[0] ** 2 + self.noise_level[1] ** 2
 
 
-_FIELDS = tuple(field.name for field in fields(Settings))
-# The fields from `changed` onwards are no parameters of the estimator.
-PARAMETERS = _FIELDS[: _FIELDS.index("changed")]
+PARAMETERS = tuple(field.name for field in fields(_Parameters))
 # What the caller's defaults are, where the checks replace them.
 _DEFAULTS = vars(Settings()) | {
     "validation_fraction": None,

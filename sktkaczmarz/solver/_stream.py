@@ -16,23 +16,20 @@ from .._common import (
     thread_count,
     warn,
 )
-from ._fit import Fit, Problem, Run, finish, new_recorder, with_noise_of
+from ._fit import Fit, Problem, Run, finish, new_recorder, run_engine, with_noise_of
 from ._left_out import without_empty_channels
-from ._noise import denoised, erasure_warnings
+from ._options import idle_notes
 from ._report import Observer
 from ._route import (
     Route,
-    idle_notes,
-    refuse_in_stream,
     refuse_unsupported,
     resolve_batch_route,
     route_on_factor,
+    steps_for,
 )
 from ._settings import Settings, check_against_data
 from .data import Samples, SparseTensor, Tensor, plain_means, planes_for
 from .kaczmarz import BatchState, centred_on_stream, step_batch
-from .proximal import bounded_answer
-from .spectral import spectral_answer
 from .systems import (
     Factor,
     StoredFactor,
@@ -124,8 +121,7 @@ def add_batch(
     If the batch went into a factor, `solve_stream` gives the fit on demand. `coef`
     gives the coefficients so far, from which row steps go on.
     """
-    refuse_in_stream(settings)
-    refuse_unsupported(settings, A)
+    refuse_unsupported(settings, A, "partial_fit")
     planes = planes_for(settings.basis, A)
     check_against_data(settings, (*A.shape[:2], B.shape[1]), planes.transform)
     state = stream or _new_stream(settings.random_state)
@@ -137,7 +133,7 @@ def add_batch(
         can_merge = stream is None or (old is not None and state["engine"] == "whole")
         has_room = can_factor(A, n_rows, planes, is_streamed=True)
         route = resolve_batch_route(settings, A, can_merge, has_room)
-        notes = idle_notes(settings, route)
+        notes = idle_notes(settings, route.entry)
         counts: Any = {
             "batches": state["batches"] + 1,
             "weight": state["weight"] + batch.total_weight,
@@ -229,6 +225,7 @@ def _step_used_channels(
     rows = Samples(
         A, batch.B, planes, batch.threads, batch.weights, means, batch.names, True
     )
+    settings = replace(settings, step_class=steps_for(settings, rows))
     problem = problem._replace(settings=settings, channels=channels)
     system = centred_on_stream(rows, state)
     with new_recorder(problem, route, system, rows, observer) as recorder:
@@ -250,17 +247,13 @@ def may_overflow(factor: Factor) -> bool:
 def solve_stream(unsolved: Unsolved, observer: Observer | None) -> Fit:
     """Return the fit of all the rows in a stream's factor."""
     factor, problem = unsolved
-    system, recorded = with_weighting(factor, problem.settings.weighting), None
+    system = with_weighting(factor, problem.settings.weighting)
     if problem.settings.estimates_noise:
         problem = with_noise_of(factor, problem)
     route = route_on_factor(problem.settings)
-    if route.engine == "debiased":
-        system, recorded = denoised(system, problem.settings.deltas[0]), factor
-        erased = erasure_warnings(factor, system, problem.settings.deltas[0])
-        problem = problem._replace(warnings=erased)
-    engine = bounded_answer if route.engine == "bounded" else spectral_answer
+    recorded = factor if route.engine == "debiased" else None
     with new_recorder(problem, route, system, factor, observer, recorded) as recorder:
-        answer = engine(system, problem.settings, route.goal, recorder)
+        answer = run_engine(route, system, problem.settings, recorder)
     if answer.reason != "max_iter":
         answer = answer._replace(reason="batch")
     return finish(problem, Run(route, factor, recorder, answer), factor.faint_sides())

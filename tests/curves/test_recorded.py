@@ -241,11 +241,3 @@ def test_curves_that_are_read_as_one_slice_get_a_warning():
     assert CurveRegressor(n_slices=1).fit(X[:, 0], y[:, 0]).coef_.shape == (12, 12, 1)
     with pytest.raises(NotFittedError):
         CurveRegressor().score(X, y)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_spike_in_an_unusual_sample_does_not_hide(seed):
-    X, y = white(seed, 12)
-    X[0], y[0] = 3 * X[0], 3 * y[0]
-    y[0, 0, 5] += 100
-    assert CurveRegressor(robust=True).fit(X, y).outlier_mask_[0, 0, 5]

@@ -212,3 +212,13 @@ def test_absurd_values_are_refused_at_once():
             call()
     for bounds in ((0, 1e200), (1e130, None)):
         assert reconstruct(A, DATA, (6, 6), bounds=bounds).min() >= bounds[0]
+
+
+def test_lab_images_and_palettes_with_alpha_are_read_as_their_colours():
+    rgba = np.full((16, 16, 4), 128, np.uint8)
+    rgba[:, ::2, 0], rgba[:, 1::2, 1], rgba[:, :8, 3] = 140, 140, 0
+    lab = Image.fromarray(rgba[..., :3]).convert("LAB")
+    assert abs(blur(lab, 1) - blur(rgba[..., :3], 1).astype(int)).max() <= 3
+    assert np.array_equal(
+        blur(Image.fromarray(rgba).quantize(4), 1)[..., 3], rgba[..., 3]
+    )

@@ -209,3 +209,12 @@ def test_arrow_tables_are_read_by_their_names(make):
     ours, expected = (TensorKaczmarzRegressor().fit(*pair) for pair in (tables, frames))
     assert ours.coef_.shape == (2, 2, 3)
     assert np.isclose(ours.score(*tables), expected.score(*frames))
+
+
+@pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
+def test_reordered_columns_of_other_frames_are_refused(make):
+    a, b = np.random.default_rng(0).normal(size=(2, 20))
+    model = TensorKaczmarzRegressor().fit(make({"a": a, "b": b}), a)
+    assert list(model.feature_names_in_) == ["a", "b"]
+    with pytest.raises(ValueError, match="order"):
+        model.predict(make({"b": b, "a": a}))

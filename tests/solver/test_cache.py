@@ -28,7 +28,7 @@ def run(tmp_path):
     """Run one loop in a new process, beside a copy of the files that compile it."""
     solver = tmp_path / "sktkaczmarz" / "solver"
     solver.mkdir(parents=True)
-    for name in ("_compile.py", "_intrinsics.py"):
+    for name in ("_compile.py", "_intrinsics.py", "_vectors.py"):
         shutil.copy(PACKAGE / "solver" / name, solver)
     for folder in (solver, solver.parent):
         (folder / "__init__.py").touch()
@@ -74,7 +74,7 @@ def test_loops_take_nothing_from_files_that_the_cache_does_not_watch():
             alias.asname or alias.name
             for node in nodes
             if isinstance(node, ast.ImportFrom) and node.level
-            if not node.module.endswith("_compile")
+            if not node.module.endswith(("_compile", "_vectors"))
             for alias in node.names
         }
         for node in nodes:

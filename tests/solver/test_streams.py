@@ -260,3 +260,11 @@ def test_a_stream_that_outgrows_its_factor_warns_once_and_goes_on(storage):
             for rows in np.split(np.arange(102, 2002), 19):
                 model.partial_fit(A[rows], B[rows])
     assert gap(model.coef_, truth) < 0.02
+
+
+def test_the_results_of_a_stream_are_listed_before_they_are_read():
+    stream = TensorKaczmarzRegressor()
+    assert "coef_" not in dir(stream)
+    for _ in range(2):
+        stream.partial_fit(np.eye(3), np.arange(3))
+    assert {"coef_", "history_", "fit"} <= set(dir(stream))

@@ -24,13 +24,16 @@ from ._fit import kind_of_steps, make_steps, row_answer, run, start_of
 from ._snapshots import Snapshots
 from ._stopping import Rule, residuals_by_target
 
-# Enough draws that nearly every row of a batch counts about equally.
+# Enough draws that nearly every row of a batch counts about equally. Fitted (benchmark:
+# stream).
 _STEPS_PER_ROW = 8
 # The dampings that compete, in mean row energies. Over all its draws, they move a row's
-# prediction by about 4, 1, 1/5, 1/25 and 1/125 times its residual.
+# prediction by about 4, 1, 1/5, 1/25 and 1/125 times its residual. Fitted (benchmark:
+# wide_stream).
 _RELATIVE_DAMPINGS = 1.0, 7.0, 39.0, 199.0, 999.0
 # The damping is chosen again whenever the batches have grown by this factor. A choice
-# costs a few batches' time.
+# costs a few batches' time. So this limits the time, while a noiseless stream still
+# gets to its weak frequencies.
 _RENEWAL = 8
 
 

@@ -29,7 +29,8 @@ from ..data import RowSystem
 from ..spectral import Modes, Plan
 from .algorithm import damping
 
-# A squared error that is smaller by less than this share is not worth more steps.
+# A squared error that is smaller by less than this share is not worth more steps. That
+# is 1% in the error, and it saves two thirds of the time (benchmark: row_steps).
 LEAST_GAIN = 0.02
 # The sizes of a grid of log μ, and of a second one around its best point. They set only
 # the resolution, which is about 10% of μ.

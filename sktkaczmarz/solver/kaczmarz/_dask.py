@@ -25,9 +25,13 @@ from ._steps import RowSteps
 from ._stopping import as_matrices, stopping_rule
 from .algorithm import step_gain
 
-_MOST_ROUNDS, _LEAST_STEPS, _AVERAGED_SHARE = 100, 16, 0.75
+# Limits on the work of a fit, and on the overhead of a round.
+_MOST_ROUNDS, _LEAST_STEPS = 100, 16
 # Steps that cost less than this many multiply-adds hide behind a round's overhead.
 _ROUND_WORK = 100_000_000
+# A move is shortened if the best point on its line is before this share of it. Below a
+# half the loss would rise, and the rest is a margin (benchmark: chunks).
+_OVERSHOT = 0.7
 
 
 def _peak_energy(samples: Samples, selection: str) -> Array:
@@ -60,7 +64,7 @@ def _correct(
         even=(boost * rate, (keep, drift)),
         targets=lambda rows, n_steps: NO_TARGETS,
     )
-    n_averaged = int(np.ceil(_AVERAGED_SHARE * length)) if settings.average else 0
+    n_averaged = -(-length // 2) if settings.average else 0
     for left, record in ((length - n_averaged, Record()), (n_averaged, Record(total))):
         while n_steps := min(left, steps.room(True)):
             steps.advance(n_steps, record)
@@ -75,7 +79,7 @@ class _Rounds:
         self._system, self._shift = system, shift
         self.count = (settings.progress or {}).get("rounds", 0)
         self._orders = replace(settings, init=None, coef_true=None, progress=None)
-        self.x, self._brake = start_of(system, settings), np.ones(len(shift))
+        self.x = start_of(system, settings)
         self.squares, self._gradient = system.evaluate(self.x)
         # A chunk stands in for the whole once its mean energy is scaled to the whole's.
         parseval, weights = system.planes.transform.parseval, system.chunk_weights
@@ -96,9 +100,7 @@ class _Rounds:
         system, spread = self._system, self._system.planes.spread
         self.count += 1
         per_row = self._shift / system.total_weight
-        rate = self._brake * step_gain(
-            self._orders.omega, self.peak, lam + np.maximum(per_row, 0)
-        )
+        rate = step_gain(self._orders.omega, self.peak, lam + np.maximum(per_row, 0))
         descent = self._gradient - spread(self._shift) * self.x
         even = rate, 1 - rate * per_row, spread(rate / system.total_weight) * descent
         own = range(len(self._shares)), self._boost.tolist(), self._shares.tolist()
@@ -115,11 +117,8 @@ class _Rounds:
         change = self._gradient - gradient
         bend, slope = inner(step, change), inner(step, descent).sum(axis=0)
         curvature = (bend + self._shift * inner(step, step)).sum(axis=0)
-        overshot = slope < 0.7 * curvature
+        overshot = slope < _OVERSHOT * curvature
         t = np.where(overshot, divide(slope, curvature, curvature > 0).clip(0, 1), 1.0)
-        self._brake = np.where(
-            overshot, self._brake * t.clip(0.2, 0.7), np.minimum(1, 1.5 * self._brake)
-        )
         self.x = self.x + spread(t) * step
         self.squares = np.maximum(
             (1 - t) * self.squares + t * squares - t * (1 - t) * bend, 0
@@ -150,8 +149,8 @@ def fit_by_rounds(
     first = 4 * system.n2 if goal in ("steps", *LIMITS) else 1
     ends = _ends(first, longest, settings.max_iter or budget)
     rounds = _Rounds(system, settings, shift.values)
-    # The mean of a round's later iterates has gone only part of the way.
-    pace = 1 - _AVERAGED_SHARE / 2 if settings.average else 1.0
+    # The mean of a round's second half has gone three quarters of the way.
+    pace = 3 / 4 if settings.average else 1.0
     # A round scatters in proportion to its own correction, which the model leaves out.
     # One mean energy of damping allows for that.
     least = system.survey().mean_energy

@@ -20,8 +20,10 @@ from ._fit import (
 from ._snapshots import Snapshots
 from ._stopping import Rule, as_matrices
 
-# Each stage must leave less than this share of the squared residual.
+# Each stage must leave less than this share of the squared residual. Slower steps would
+# take longer than the fallback, so it changes only the time.
 _LEAST_FALL = 0.72
+# Limits on the size of the look for noise.
 _SPARE_ROWS, _MOST_SAMPLED_CHANNELS = 16, 256
 
 

@@ -14,8 +14,7 @@ from ._kernel import step_cost
 from ._reference import SpectralReference
 from ._selection import RowSequence, is_drawn, peak_energy
 from ._snapshots import Snapshots
-from ._sparse import SparseSteps, SparseThresholdSteps, ThresholdSteps
-from ._steps import BlockSteps, ColumnSteps, NumpySteps, RowSteps, Slack, even_terms
+from ._steps import ColumnSteps, RowSteps, Slack, even_terms
 from ._stopping import PATIENCE, Rule, as_matrices, stopping_rule
 
 # A small system that will not converge is given a few seconds' worth of multiply-adds.
@@ -147,14 +146,11 @@ def make_steps(
     shift: Array,
     is_even: bool,
 ) -> RowSteps:
-    """Return the steps that the settings name, on the fastest loop that takes them."""
+    """Return steps of the class that the route has put into the settings."""
     omega, before = settings.omega, settings.progress or {}
     sequence = RowSequence(system, settings.selection, rng, before.get("rows"))
     bounds = check_bounds(settings, (system.n2, system.n4), system.planes.transform)
     options: dict[str, Any] = {"bounds": bounds, "taken": before.get("steps", 0)}
-    if settings.threshold or settings.positive:
-        sparse = SparseThresholdSteps if system.planes.is_plain else ThresholdSteps
-        return sparse(settings, system, x, sequence, omega, lam, **options)
     if is_even:
         options["even"] = even_terms(system, sequence, omega, lam, shift)
     elif shift.any():
@@ -162,16 +158,8 @@ def make_steps(
     if settings.extended:
         columns = ColumnSteps(system, settings, x)
         options |= {"targets": columns.strip, "columns": columns.sequence}
-    if settings.block_size > 1 and not is_even:
-        return BlockSteps(
-            settings.block_size, system, x, sequence, omega, lam, **options
-        )
-    kind = settings.step_class
-    if bounds is not None:
-        kind = kind or (SparseSteps if system.planes.is_plain else NumpySteps)
-    elif system.sparse is not None:
-        kind = kind or SparseSteps
-    return (kind or RowSteps)(system, x, sequence, omega, lam, **options)
+    assert settings.step_class is not None
+    return settings.step_class(system, x, sequence, omega, lam, **options)
 
 
 def step_budget(system: PreparedRows, settings: Settings) -> int:

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._common import Array
-from .._compile import frozen, inlined, prefetch, uint64, uncounted
+from .._compile import frozen, inlined, uint64, uncounted
+from .._vectors import prefetch
 from ..data import Planes, PreparedRows, Rows
 
+# A row is fetched from memory this many steps before it is used.
 _STEPS_AHEAD = 3
 
 NO_MARKS = np.empty(0, np.int64)

@@ -30,6 +30,8 @@ from ..systems import (
 )
 from ._damping import Choice, Steps, aim_of, choose_damping, target_weights
 
+# A warning names the channels' scales if they differ by this factor, which makes row
+# steps a thousand times slower on the smallest.
 _UNEQUAL_SCALES = 30.0
 FAR = (
     "The row steps ended far from a good answer, as judged by the spectral solver's "

@@ -12,6 +12,8 @@ from .._compile import compiled
 from .._settings import Position
 from ..data import PreparedRows
 
+# The rows that are drawn at once: enough to hide the call, and few enough for the
+# cache.
 _LEAST_DRAW, _LARGEST_DRAW = 2048, 2**16
 
 

@@ -17,6 +17,7 @@ from ._steps import RowSteps
 
 # "auto" may always spend this many multiply-adds, and beyond it a third of the fit's.
 _FREE_WORK = 12_000_000
+# A limit on the rows of an automatic history.
 _DENSE_RECORDS = 4096
 # A curve needs this many points. They are recorded if they cost less than _PLOT_WORK,
 # some tens of milliseconds, or if the caller has asked for a column of errors.

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array, as_double, row_blocks
-from .._compile import compiled, frozen, inlined, prefetch, uint64, uncounted
+from .._compile import compiled, frozen, inlined, uint64, uncounted
 from .._settings import Settings
+from .._vectors import prefetch
 from ..data import Rows
 from ..proximal import soft_threshold
 from ._kernel import Record

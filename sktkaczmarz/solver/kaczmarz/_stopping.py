@@ -17,11 +17,11 @@ from ..systems import Counted, squares_by_target
 from ._damping import LEAST_GAIN, given_damping
 from ._reference import FAR, SpectralReference
 
-# Above this size a full pass is worth avoiding.
+# Above this size a full pass is worth avoiding. It changes only the time.
 _LARGE_SIZE = 2**22
 # A run has stalled once its least error has not fallen by LEAST_GAIN over the last
-# PATIENCE-fold growth of its steps. A running mean improves for ever, so some gain
-# must count as too small.
+# PATIENCE-fold growth of its steps. A running mean improves for ever, so some gain must
+# count as too small. Fitted (benchmark: damped_row_steps).
 PATIENCE = 6
 # Past the length for which an automatic damping was chosen, little is left to gain, so
 # one doubling is enough. Six would make fits up to three times as long, and no better.

@@ -33,9 +33,11 @@ _SMALL_GRAM = 2**18
 _JITTER = 1e-13
 # Conjugate gradients end at this share of their first residual, or after this many
 # steps. If that was too early, the optimality conditions ask for another Newton step.
+# So they change only the time.
 _FORCING, _MOST_STEPS = 1e-2, 500
 
 # A stage is solved once its optimality conditions hold to this share of the penalty.
+# The steps are only a limit on the time, and the fit warns at it.
 _SLACK, _MOST_NEWTON_STEPS = 1e-4, 200
 # The shares of a Newton step that are tried, since it is not exact for larger groups.
 _SHARES = 0.5 ** np.arange(12)

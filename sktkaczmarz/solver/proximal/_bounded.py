@@ -23,7 +23,6 @@ from ..systems import (
     Factor,
     Products,
     System,
-    free_rows,
     has_unequal_units,
     products_of,
     squares_by_target,
@@ -31,23 +30,27 @@ from ..systems import (
 )
 from ._levelling import Levelling, capped_rows, levelling, row_squares, unchanged
 from ._loop import Steps, descend, step_length
-from ._minimiser import bounded_minimiser
+from ._minimiser import bounded_change, bounded_minimiser, exact_if_small
 from ._twins import Minima, Twins
 
+# A limit on the time. The fit warns if it is still improving there.
 MOST_STEPS = 2000
 # A fit that needs more steps than this to reach its weakest direction may not finish.
 _FAR = MOST_STEPS / 2
-# The steps end once they have grown by _PATIENCE, and by _GRACE more, since the score
-# last fell by _GAIN.
-_PATIENCE, _GRACE, _GAIN = 1.2, 5, 1e-3
+# The steps end once they have grown by this factor since the score last fell. Fitted
+# (benchmark: positive).
+_PATIENCE = 1.2
 # They go on while such a stretch leaves less than this share of the residual, because
 # with few rows the score may rise for a time, far above the noise. A residual that the
-# noise level names is worth a slower fall.
+# noise level names is worth a slower fall. Fitted (benchmark: positive,
+# positive_to_noise).
 _FALL, _FALL_TO_GOAL = 0.93, 0.99
 # Without a penalty, errors of the model roughen the coefficients well before held-out
-# rows show it. The caution against that is larger for few rows, which show it least.
-_CAUTION, _FOR_FEW_ROWS = 0.1, 8.0
+# rows show it. The caution against that is larger for few rows, which show it least. It
+# is this over the root of their number. Fitted (benchmark: bounded_scan).
+_CAUTION = 8.0
 # A fit is unfinished if the second half of all steps gained this much in log score.
+# That is 5% in the residual, as for `_ABOVE`.
 _UNFINISHED = 0.1
 _STILL_IMPROVING = (
     f"The fit within bounds was still improving after {MOST_STEPS:,} steps, because "
@@ -56,11 +59,17 @@ _STILL_IMPROVING = (
 )
 
 # Levelling spares directions up to this many times the weakest eigenvalue that counts.
+# Fitted (benchmark: bounded_scan).
 _SPARED = 300.0
-# With this many rows for each channel, even least squares hardly overfits.
+# A squared residual this many times the noise's needs a correction. That is 5% in the
+# residual, which is about the uncertainty of a noise level from 200 rows.
+_ABOVE = 1.1
+# With this many rows for each channel, even least squares hardly overfits. So no rows
+# are held out. Fitted (benchmark: peaks).
 _MOST_HEIGHT = 20
-# Runs that are held out need this many rows to tell more than the formula does. Below
-# _MANY_ROWS, a fit should not depend on their order unless that has a meaning.
+# Runs that are held out need this many rows, a dozen in each fold, to tell more than
+# the formula does. Below _MANY_ROWS, a fit should not depend on their order unless that
+# has a meaning. The latter is fitted (benchmark: shuffled_scan).
 _LEAST_ROWS, _MANY_ROWS = 120, 1000
 
 
@@ -77,9 +86,9 @@ class _Gains:
         self._lows: list[float] = []
         self._residuals: list[float] = []
 
-    def add(self, scores: Array, least_gain: Array, residual: float) -> None:
-        """Take note of the next step. A smaller share than `least_gain` is no gain."""
-        is_record = scores < (1 - least_gain) * self._record
+    def add(self, scores: Array, residual: float) -> None:
+        """Take note of the next step."""
+        is_record = scores < self._record
         if is_record.any():
             self._record = np.where(is_record, scores, self._record)
             self._last = len(self._lows)
@@ -97,7 +106,7 @@ class _Gains:
             return False
         if k <= self._restart + self._least_steps:
             return False
-        return k > _PATIENCE * min(self._last, 2 * minima.steps.max()) + _GRACE
+        return k > _PATIENCE * min(self._last, 2 * minima.steps.max())
 
     def are_large(self, minima: Minima) -> bool:
         """Tell whether the second half of the steps still gained much."""
@@ -122,12 +131,11 @@ def _best_step(
     # Before levelling, a few strong rows or directions could meet `tol` by themselves.
     sizes = squares_by_target(system), twins.squares(weakening.times(system.targets))
     solved = np.array([solved_squares(each, system, settings.tol) for each in sizes])
-    n = free_rows(system) * transform.n3
     minima = Minima(np.zeros((system.n2, n4, transform.n3)))
     gains = _Gains(n4, least_steps)
-    caution = _CAUTION + _FOR_FEW_ROWS / np.sqrt(system.tally.rows)
+    caution = _CAUTION / np.sqrt(system.tally.rows)
     fall = _FALL_TO_GOAL if goal == "discrepancy" else _FALL
-    reason: str = goal
+    reason: str = "gcv" if goal == "discrepancy" else goal
     warnings = []
     for k, (coef, missed) in enumerate(steps):
         own = weakening.restore(missed[..., :n4])
@@ -140,13 +148,11 @@ def _best_step(
             system, settings.deltas, x
         ):
             return Answer(x, goal)
-        freedom = twins.freedom(missed)
-        scores = twins.scores(coef, missed, freedom, caution)
+        scores = twins.scores(coef, missed, twins.freedom(missed), caution)
         if held_out is not None:
             scores[0] = squares_by_target(held_out, x)
         minima.add(k, scores, coef[:, :n4])
-        least_gain = _GAIN * freedom.clip(0, n) / (n or 1)
-        gains.add(scores[0], least_gain, float(np.sqrt(levelled.sum())))
+        gains.add(scores[0], float(np.sqrt(levelled.sum())))
         if gains.have_ended(minima, fall):
             break
         if k == (settings.max_iter or MOST_STEPS):
@@ -227,7 +233,8 @@ def _stepped_answer(
     """
     if not reach.strongest:
         return None
-    system, scale = rows or system, divide(1.0, reach.units, reach.units > 0)
+    whole, system = system, rows or system
+    scale = divide(1.0, reach.units, reach.units > 0)
     weakening = _levelling_for(system, reach, scale[:, None])
     levelled = weakening.applied_to(system)
     step = step_length(levelled, scale[:, None, None])
@@ -247,7 +254,42 @@ def _stepped_answer(
         system, settings, goal, twins, steps, weakening, least, recorder, held_out
     )
     is_unfinished = answer.reason == "max_iter" and settings.max_iter is None
+    if answer.reason in ("gcv", "validation") and not recorder.was_stopped:
+        return _down_to_noise(whole, system, weakening, bounds, reach, answer)
     return None if is_far and is_unfinished else answer
+
+
+def _down_to_noise(
+    whole: System,
+    system: System,
+    weakening: Levelling,
+    bounds: Bounds,
+    reach: _Reach,
+    answer: Answer,
+) -> Answer:
+    """Fit what levelling has hidden, for as long as that stands above the noise.
+
+    The levelled residual shows the noise. Each correction is the exact minimiser under
+    a ridge penalty on the change, which falls to that of the fit without bounds.
+    `whole` is the same system as a factor, if it has one.
+    """
+    transform, x, is_reached = system.transform, answer.x, True
+    for penalty in [*np.geomspace(_SPARED, 1, 4) * reach.weakest, 0]:
+        missed = system.gradient(x)[1]
+        own, levelled = (
+            transform.parseval @ system.squares_of(part)
+            for part in (missed, weakening.times(missed))
+        )
+        is_above = own * np.mean(weakening.rows**2) > _ABOVE * levelled
+        if not (is_above.any() and penalty and is_reached):
+            break
+        whole = exact_if_small(whole)
+        ridge = penalty * reach.units[:, None] ** 2
+        change, is_reached = bounded_change(whole, ridge, bounds, x, MOST_STEPS)
+        x = x + is_above * change
+    if is_above.any() and not is_reached:
+        return Answer(x, "max_iter", [_STILL_IMPROVING])
+    return answer._replace(x=x)
 
 
 def _minimise(

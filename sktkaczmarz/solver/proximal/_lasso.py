@@ -12,24 +12,30 @@ from .._settings import Settings
 from ..systems import System, free_rows, squares_by_target, with_weighting
 from ._active_set import LEAST_PULL, Lasso, lengths
 
-# Each stage has this share of the last one's penalty.
+# Each stage has this share of the last one's penalty. Fitted (benchmark:
+# sparse_regression).
 _FALL = 0.8
-# A coefficient of this many times the penalty is penalised by half.
+# A coefficient of this many times the penalty is penalised by half. Fitted (benchmark:
+# sparse_regression).
 _LARGE = 4.0
 # Scaling to length one blows up a channel that few rows use, such as a rare category.
-# So its penalty rises by this power of its rarity.
+# So its penalty rises by this power of its rarity. Fitted (benchmark: rare_categories).
 _RARE = 0.25
 # Choosing a group of m coefficients costs m + _CHOICE * √m degrees of freedom. The path
-# ends once they leave less than the share _SPARE of the rows.
+# ends once they leave less than the share _SPARE of the rows. Fitted (benchmark:
+# sparse_regression).
 _CHOICE, _SPARE = 0.6, 0.1
 # The best of many channels fits more noise. So if they outnumber the rows, that cost
-# grows by this times the logarithm of their ratio.
+# grows by this times the logarithm of their ratio. Fitted (benchmark:
+# sparse_regression).
 _WIDE = 0.15
 # The score may rise for a long time, if many coefficients only help together. So the
 # path goes on until the root of the number of groups exceeds the best stage's by this.
+# Fitted (benchmark: sparse_regression).
 _LOOK_AHEAD = 8
 # Large coefficients that cancel on the fitted rows may not cancel on new ones. So the
 # score grows with a power of their size, which is this times the share of rows used up.
+# Fitted (benchmark: polynomial).
 _CANCELLING = 0.25
 _UNSOLVED = (
     "A stage of the lasso path could not be solved, because its channels are almost "

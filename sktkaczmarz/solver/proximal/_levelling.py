@@ -15,9 +15,11 @@ import numpy as np
 from ..._common import Array, adjoint, divide, energy, row_blocks, svd
 from ..systems import Factor, Products, SameSystem, Sums, System, Terms
 
-# A row is heavy if it is HEAVY times as strong as this quantile of the rows.
+# A row is heavy if it is HEAVY times as strong as this quantile of the rows. Fitted
+# (benchmark: positive, peaks).
 HEAVY, _LIGHTEST = 30.0, 0.1
 # The least and the most directions that are sought, and the power iterations for them.
+# The first two limit the memory. The last is fitted (benchmark: other_images).
 FEW, _MOST, _ITERATIONS = 16, 128, 2
 # Products take this many columns at a time, as a sparse sweep does, to save memory.
 _BLOCK = 4

@@ -8,10 +8,12 @@ from ..._common import Array, Transform, energy, svd
 from .._report import Recorder
 from .._settings import Bounds
 from ..systems import (
+    LARGEST_FACTOR,
     Factor,
     System,
     channel_rounding,
     describe_channels,
+    factor_of,
     squares_by_target,
 )
 
@@ -177,3 +179,26 @@ def bounded_minimiser(
         before = recorder.n_iter
         coef, is_reached = _descend(system, penalty, bounds, coef, tol, limit, recorder)
     return transform.to_matrices(coef), is_reached
+
+
+def exact_if_small(system: System) -> System:
+    """Return products as a factor, if the exact method can then take them."""
+    if isinstance(system, Factor) or (rows := system.samples) is None:
+        return system
+    is_small = system.n2 * system.transform.n3 <= _MOST_EXACT
+    return factor_of(rows) if is_small and rows.A.size <= LARGEST_FACTOR else system
+
+
+def bounded_change(
+    system: System, penalty: Array, bounds: Bounds, x: Array, limit: int
+) -> tuple[Array, bool]:
+    """Return the best change of x under a penalty on it, and whether it was reached."""
+    coef, left = system.transform.from_matrices(x), -system.gradient(x)[1]
+    rest: System = (
+        system._replace(Z=left)
+        if isinstance(system, Factor)
+        else system._replace(targets=left)
+    )
+    room, silent = (bounds[0] - coef, bounds[1] - coef), Recorder(system.transform)
+    # Three digits are enough for a correction of the size of the noise.
+    return bounded_minimiser(rest, penalty, room, 0 * coef, 1e-3, limit, silent)

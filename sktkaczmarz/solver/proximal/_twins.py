@@ -19,19 +19,23 @@ from ._loop import gradient_of
 # of total variation stop erratically.
 _NUDGE = 1e-3
 # The degrees of freedom of a small system scatter more, and cost less. So it gets more
-# perturbed twins, until their targets hold this many numbers.
+# perturbed twins, until their targets hold this many numbers. Fitted (benchmark:
+# other_images).
 _NUDGED_NUMBERS, _MOST_NUDGED = 2000, 15
 # One in _FOLDS runs of rows is held out. They are this long, or shorter if that would
-# make fewer than _LEAST_RUNS.
+# make fewer than _LEAST_RUNS. Fitted (benchmark: scan).
 _RUN, _FOLDS, _LEAST_RUNS = 24, 10, 40
 # With few rows, which of them are held out is mostly chance. So more twins each hold
-# out another fold, until their targets hold this many numbers.
+# out another fold, until their targets hold this many numbers. Fitted (benchmark:
+# bounded_scan).
 _HELD_NUMBERS = 6000
 # Predictions barely see the weakest directions of A. So once the degrees of freedom
 # exceed the share _EARLY of the rank, the held-out error is multiplied by a power of
-# the growth in the noise that each of them adds to the coefficients.
+# the growth in the noise that each of them adds to the coefficients. Fitted (benchmark:
+# bounded_scan, scan).
 _EARLY, _AMPLIFICATION = 0.1, 0.25
-# That error counts once it has fallen to this share of its first value.
+# That error counts once it has fallen to this share of its first value. Fitted
+# (benchmark: other_images).
 _EXPLAINED = 0.7
 # A singular value decomposition of a factor takes a moment up to this rank.
 _SMALL_RANK = 1024

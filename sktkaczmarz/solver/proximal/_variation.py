@@ -28,21 +28,24 @@ from ._loop import Gradient, Steps, descend, gradient_of, step_length
 from ._twins import Minima, Probe, Twins
 
 # The first stage smooths by this share of the largest move of a gradient step, and each
-# later one by _FALL times as much. The last alpha is 1e-8 times the first.
+# later one by _FALL times as much. The last alpha is 1e-8 times the first. Fitted
+# (benchmark: scan, other_images).
 _FIRST, _FALL, _N_STAGES = 0.5, 0.7, 52
 # Stage s takes 4 + s steps, up to this many, since smooth images converge sooner. Fewer
-# are enough on a path that waits for a stage that lags.
+# are enough on a path that waits for a stage that lags. Both are fitted to the scans of
+# images.py, where they change errors by up to 5%.
 _MOST_STAGE_STEPS, _IF_WAITING = 15, 8
-# The momentum carries over from stage to stage. More than this would overshoot.
+# The momentum carries over from stage to stage. More than this would overshoot. Fitted
+# to scans of 96 pixels a side, where it gains up to 9%. Small masked images lose by it.
 _MOST_MOMENTUM = 0.9
 # A stage lags if its dual variables, whose length is at most 1, miss the optimality
 # conditions by _LAG. Ordinary scans stay near 0.2. Up to _MOST_STEPS, it then goes on.
+# Fitted to scans whose rows or columns differ widely in size (benchmark: unequal_scan).
 _LAG, _MOST_STEPS = 0.45, 2000
-# That is needless once nine readings in ten keep at most this share of their residual.
-_EXACT = 1e-3
-# The denoiser's steps in each step, and in those of a stage that lags.
-_INNER, _EXACT_INNER = 2, 12
-# The stages that are taken beyond the best one.
+# The denoiser's steps in each step. It goes on from its last dual, so few are enough.
+_INNER = 2
+# The stages that are taken beyond the best one. Fitted (benchmark: other_images, and
+# the blurs of images.py).
 _PATIENCE = 3
 
 _UNFINISHED = (
@@ -50,9 +53,11 @@ _UNFINISHED = (
     "ill-conditioned and has little noise. Pass a number for alpha to get a minimiser."
 )
 # A minimiser's duality gap is this share of the objective, and its dual variables meet
-# their conditions to _SLACK of their size.
+# their conditions to _SLACK of their size. They are tolerances, which leave the image
+# within about 1e-3 of the minimiser.
 _GAP, _SLACK = 1e-5, 5e-4
 # Round r takes 20 + 10 r steps, and each of those up to _MOST_INNER in the denoiser.
+# They limit the time, and the fit warns at the first.
 _MOST_ROUNDS, _MOST_INNER = 70, 64
 
 
@@ -151,19 +156,6 @@ class VariationPath:
                 self._problem.recorder.advance(1, self.residual(missed))
         return coef, missed
 
-    def _lags(self, alpha: float, state: Optimality, missed: Array) -> bool:
-        """Tell whether the fit is far from this alpha's minimiser, and from exact.
-
-        Each reading is judged by its own first residual, so that no large one hides it.
-        """
-        last, first = (
-            np.abs(m[0, self.system.is_evidence, 0])
-            for m in (missed, self.first_missed)
-        )
-        floor = self.system.round_off * np.abs(self.system.targets).max()
-        is_exact = 10 * np.count_nonzero(last > _EXACT * first + floor) <= len(first)
-        return not is_exact and dual_change(state.gradient) > _LAG * alpha
-
     def _stages(
         self,
         alphas: Array,
@@ -182,7 +174,7 @@ class VariationPath:
             return pulled, missed
 
         def shrink(coef: Array) -> Array:
-            return denoise(coef, self.step * alpha, _EXACT_INNER if lags else _INNER)
+            return denoise(coef, self.step * alpha, _INNER)
 
         steps = descend(
             watched if waits else gradient, shrink, self.step, start, _MOST_MOMENTUM
@@ -192,9 +184,9 @@ class VariationPath:
             n_steps, lags = min(4 + number, most), False
             while True:
                 (coef, missed), taken = self.take(steps, n_steps), taken + n_steps
-                lags = waits and self._lags(
-                    alpha, denoise.optimality(coef[:, :1], slope, alpha), missed
-                )
+                if waits:
+                    state = denoise.optimality(coef[:, :1], slope, alpha)
+                    lags = dual_change(state.gradient) > _LAG * alpha
                 if not lags or taken >= _MOST_STEPS:
                     break
             yield Stage(taken, alpha, self.residual(missed), coef, missed, lags)

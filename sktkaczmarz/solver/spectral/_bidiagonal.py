@@ -27,7 +27,8 @@ from ..systems import Products, describe_channels, free_rows
 from ._path import Path, Spectrum
 
 # The nodes differ from column to column, so the stop sees them shared between the
-# neighbouring points of one grid, this many e-folds apart.
+# neighbouring points of one grid, this many e-folds apart. It sets only the resolution,
+# at a quarter of that of the path.
 _GRID = 0.1
 
 

@@ -20,12 +20,14 @@ MOST_PRODUCTS = 1000
 _FIRST_CHECKPOINT, _GROWTH = 11, 1.25
 # It has converged once it moves by less than both these shares, of its norm and of its
 # standard error. The first binds where the noise is large, and the second elsewhere.
+# Fitted (benchmark: operator).
 _OF_NORM, _OF_ERROR = 0.015, 0.2
 # A run whose fit has fewer degrees of freedom than this for each step may still be
-# working through separate strong modes. It gets _EARLY_STEPS to come past them, since
-# a fit to pure noise looks the same for ever.
+# working through separate strong modes. It gets _EARLY_STEPS to come past them, since a
+# fit to pure noise looks the same for ever. Fitted (benchmark: strong_factors).
 _MODES_PER_STEP, _EARLY_STEPS = 4, 250
-# The least eigenvalue has converged once a checkpoint leaves this share of it.
+# The least eigenvalue has converged once a checkpoint leaves this share of it. It is a
+# tolerance.
 _STEADY = 0.98
 
 

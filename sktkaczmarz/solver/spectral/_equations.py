@@ -29,6 +29,7 @@ from ..systems import (
 from ._convergence import converged_range
 from ._modes import Modes
 
+# A limit on the time. A solve that reaches it warns.
 MOST_PASSES = 5000
 # With units this far apart, unscaled steps would not converge within those passes.
 _STIFF_UNITS = 1e3

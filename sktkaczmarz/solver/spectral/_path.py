@@ -17,7 +17,8 @@ from ..._common import Array, divide, row_blocks
 # step changes x by a few percent, and the first fits a four-hundredth of B.
 SPACING, HEADROOM = 0.4, 6.0
 # More updates in a step cut off more sharply between strong and weak directions.
-# Against one update, six gain up to 2% on ill-posed problems and under "discrepancy".
+# Fitted. Against one update, six gain up to 20% on single ill-posed problems, but
+# nothing on average (benchmark: ill_posed).
 UPDATES = 6
 # Once the penalty is this many e-folds below every σ², the steps are at their limit
 # to round-off.

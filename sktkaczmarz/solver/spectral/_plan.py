@@ -23,7 +23,11 @@ from ._posterior import SLOPES, Stops, best_stops, pooled_stops
 
 # A second decomposition is not worth its time if the channels' units lie within this
 # factor of each other, or if it could gain less than this share of the squared error.
+# Both only save time: without them, mean errors change by about 1% at most.
 _LEAST_UNIT_RATIO, _LEAST_GAIN = 2.0, 0.05
+# Few held-out rows make one target's errors noisy, so all targets' mean is added with
+# this weight. Fitted (benchmark: validation).
+_POOLING = 3
 
 
 class Plan(NamedTuple):
@@ -283,9 +287,7 @@ def to_validation(plan: Plan, held_out: System) -> Plan:
     moved = (plan.stops + moves).clip(1, last)
     costs = np.log(parseval @ at_steps(squares, moved) + 1e-300)
     costs -= costs.min(axis=0)
-    # Few rows make one target's curve noisy, so the others' mean curve is added. On the
-    # paper's systems the error is a fifth larger without it.
-    best = (costs + costs.mean(axis=1, keepdims=True) * 3).argmin(axis=0)
+    best = (costs + costs.mean(axis=1, keepdims=True) * _POOLING).argmin(axis=0)
     stops = np.take_along_axis(moved, best[None, None], axis=0)[0]
     reason = "max_iter" if plan.reason == "max_iter" else "validation"
     return plan._replace(stops=stops, reason=reason)

@@ -21,35 +21,39 @@ from ..._common import Array, divide
 from ._path import SPACING, Path, Spectrum, log_penalties
 
 # The likelihood is sharply peaked in the slope, so the grid must be this fine. Steeper
-# slopes than these stop too early on measured blurs.
+# slopes than these stop too early on measured blurs. Fitted (benchmark: ill_posed).
 SLOPES = 1.0, 1.3, 1.6, 1.85, 2.1
 # How many e-folds the frequencies' penalties may scatter around their common value. A
-# blur needs a narrow one, or a frequency that it all but removes is fitted to noise.
-# Noise that is much louder at some frequencies needs a wide one.
+# blur needs a narrow one, or a frequency that it all but removes is fitted to noise. A
+# smooth filter needs a wide one. Fitted (benchmark: smooth_filter).
 _SCATTERS = np.array([0.1, 0.3, 1, 3])
 # The prior weight of "no noise at all", in e-folds of the penalty. A wide or square
-# system can fit any targets, so it is solved exactly unless noise is evident.
+# system can fit any targets, so it is solved exactly unless noise is evident. Fitted
+# (benchmark: tiny_or_clean).
 _NO_NOISE = 100.0
 # The cost at which targets are no longer alike, plus the logarithm of their number.
 # Small systems need to pool, and a clean target among many noisy ones needs not to.
+# Fitted (benchmark: unlike_targets).
 _UNLIKE = 8.0
 # Numbers below exp(-this) only make products slow.
 _UNDERFLOW = 200
 # A gain in log likelihood that chance does not give: that of five standard deviations.
+# Derived, as 5² / 2.
 DECISIVE = 12.5
 # The posterior judges predictions, which barely see the weakest modes, so an ill-posed
 # system would buy a chance gain with huge coefficients. Each e-fold of growth in their
 # squared norm must therefore gain decisively, once the data has pinned some of them
 # down to this signal-to-noise ratio. A noisy regression never gets there, and the price
-# would shrink it to nothing.
+# would shrink it to nothing. Fitted (benchmark: regression, tensors).
 PINNED = 3000.0
 # The signal-to-noise ratio above which least-squares coefficients are trusted. Tall
 # systems of a low numerical rank need it: their least squares predicts well, and is
-# huge.
+# huge. Fitted (benchmark: ill_posed).
 _SIGNIFICANT = 10.0
 # With this few rows a frequency cannot tell its signal from its noise. They are solved
 # exactly if their eigenvalues span less than _HARMLESS_SPREAD, which cannot blow noise
 # up. Otherwise, as when one blurred signal is the whole system, all share one noise.
+# Fitted (benchmark: tiny_or_clean).
 _TOO_FEW_ROWS, _HARMLESS_SPREAD = 4, 1e3
 
 

@@ -25,7 +25,8 @@ from ..._common import (
     row_blocks,
     squared,
 )
-from .._compile import LANES, add_row, frozen, prefetch, row_times, uint64, uncounted
+from .._compile import LANES, frozen, uint64, uncounted
+from .._vectors import add_row, prefetch, row_times
 from ..data import (
     AnySamples,
     ChunkedRows,

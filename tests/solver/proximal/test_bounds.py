@@ -321,3 +321,16 @@ def test_many_rows_on_a_larger_scale_do_not_spoil_a_bounded_fit(n_rows):
     b = A @ truth + 1e-3 * rng.normal(size=n_rows)
     found = solve(A, b, bounds=(0, None)).coef.ravel()
     assert gap(found, truth) < gap(np.linalg.lstsq(A, b)[0], truth)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("n_peaks", [10, 30])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fit_of_overlapping_peaks_ends_near_the_noise(seed, n_peaks, form):
+    rng = np.random.default_rng(seed)
+    places = np.linspace(0, 1, 300)[:, None] - np.linspace(0.2, 0.8, n_peaks)
+    A = np.exp(-(places**2) * n_peaks**2 / 3)
+    B = rng.normal(A @ rng.normal(size=(n_peaks, 2)).clip(0), [1e-3, 1e-2])
+    found = solve(form(A), B, bounds=(0, None)).coef[..., 0]
+    least = [nnls(A, b)[1] for b in B.T]
+    assert np.all(np.linalg.norm(A @ found - B, axis=0) < 1.2 * np.array(least))

@@ -1,0 +1,14 @@
+"""The functions of `_intrinsics`, which need Numba, without importing it yet."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+from ._compile import Deferred
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    return Deferred(lambda: getattr(import_module("._intrinsics", __package__), name))
+
+
+prefetch, row_times, add_row = map(_intrinsic, ("prefetch", "row_times", "add_row"))
