@@ -17,4 +17,4 @@ __all__ = [
     "solve",
 ]
 # The second number is at least the format version of pickles.
-__version__ = "0.6.0"
+__version__ = "1.0.0"

@@ -77,6 +77,9 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
     - **To run the published algorithm**, set ``solver="kaczmarz"`` and
       ``fit_intercept=False``, and give `max_iter`, `noise_level` and a number for
       `lambda_scale`. `omega` and `lambda_floor` also affect the length of the steps.
+    - **To sweep the damping**, set ``solver="kaczmarz"`` and `max_iter`. With neither,
+      `omega` and `lambda_floor` do nothing, since no row steps are taken. Without
+      `max_iter`, each run stops at its own best point, and the dampings look alike.
     - **For large data**, X may be a sparse matrix, a linear operator, a memory-mapped
       file or a Dask array, or you can pass it in batches to `partial_fit`.
 

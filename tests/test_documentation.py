@@ -44,7 +44,7 @@ SCRIPTS = {
     "benchmarks/sparsity.py": (["--quick"], "over LassoCV"),
     "camera_shake.py": ([], "restored: 2"),
     "benchmarks/images.py": (["--quick"], "tuned Wiener"),
-    "benchmarks/large.py": (["--quick"], "ill-posed problems"),
+    "benchmarks/large.py": (["--quick"], "extra memory"),
     "sensitivity_study.py": ([], "Gauss-Seidel"),
     "variants.py": ([], "extended"),
     "benchmarks/recordings.py": (["--quick"], "padasip"),

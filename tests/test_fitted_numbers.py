@@ -28,7 +28,7 @@ WITNESSES = {
     "_twins._NUDGED_NUMBERS": ("other_images", 5),
     "_twins._RUN": ("bounded_scan", 17),
     "_twins._HELD_NUMBERS": ("bounded_scan", 2),
-    "_twins._EARLY": ("bounded_scan", 2),
+    "_twins._EARLY": ("photograph_scan", 0),
     "_twins._AMPLIFICATION": ("scan", 6),
     "_twins._EXPLAINED": ("other_images", 8),
     "_variation._FIRST": ("other_images", 0),

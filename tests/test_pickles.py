@@ -40,9 +40,7 @@ def test_every_released_format_opens_whole(version):
     assert gap(stored["streamed"].partial_fit(X, y).predict(X), y) < 0.1
 
 
-def test_the_version_rises_with_the_format_and_is_the_one_cited():
-    major, minor = map(int, __version__.split(".")[:2])
-    assert major > 0 or minor >= FORMAT_VERSION
+def test_the_version_is_the_one_cited():
     citation = (DATA.parents[1] / "CITATION.cff").read_text("utf-8")
     assert f"\nversion: {__version__}\n" in citation
 

@@ -1,37 +1,25 @@
 """Compare the default fit with the paper's settings and with direct solves.
 
-Usage: python examples/benchmarks/accuracy.py [--quick] [--data FOLDER]
-
-FOLDER holds AirQualityUCI.csv (De Vito et al., doi:10.24432/C59K5F) and, as
-bike_hour.csv, the hourly table of Fanaee-T and Gama (doi:10.24432/C5W894).
+Usage: python examples/benchmarks/accuracy.py [--quick]
 """
 
 import argparse
-import io
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import problems
 from peers import best_tikhonov_error, evidence_ridge, gcv_ridge
-from PIL import Image
 from skimage import data
 from skimage.restoration import unsupervised_wiener, wiener
 from sklearn.datasets import load_sample_image
-from sklearn.linear_model import RidgeCV
-from sklearn.metrics import r2_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
-from sktkaczmarz import CurveRegressor, TensorKaczmarzRegressor, solve
-from sktkaczmarz.algebra import t_lstsq, t_product, t_tls
+from sktkaczmarz import solve
+from sktkaczmarz.algebra import t_lstsq, t_product
 from sktkaczmarz.datasets import make_tensor_system
-from sktkaczmarz.experiments import image_reconstruction
 from sktkaczmarz.imaging import blur, deblur
-from sktkaczmarz.metrics import psnr, relative_error, true_error
-from sktkaczmarz.preprocessing import TensorStandardScaler, fold_series
+from sktkaczmarz.metrics import psnr, true_error
 
 NOISE = (0.01, 0.5)
 ILL = {"noise_level": NOISE, "smallest_scale": 0.02}
@@ -70,67 +58,6 @@ def synthetic(seeds):
             }
             yield {"case": case} | {
                 k: true_error(c, s.coef_true) for k, c in coefs.items()
-            }
-
-
-def options(seeds):
-    for seed in seeds:
-        run = partial(solve, random_state=seed, history_step=None)
-        s = make_tensor_system(random_state=seed)
-        error = partial(relative_error, reference=s.coef_true)
-        yield {
-            "case": "consistent (relative)",
-            "ours": error(run(s.X, s.y).coef),
-            "least squares": error(t_lstsq(s.X, s.y)),
-        }
-
-        s = make_tensor_system(500, noise_level=(0.01, 0.1), random_state=seed)
-        error, y = partial(true_error, coef_true=s.coef_true), s.y.copy()
-        y[:50] += 50 * np.random.default_rng(seed).standard_normal(y[:50].shape)
-        yield {
-            "case": "10% outliers (true error)",
-            "ours": error(run(s.X, y, screening="iqr").coef),
-            "least squares": error(t_lstsq(s.X, y)),
-            "GCV ridge": error(gcv_ridge(s.X, y)),
-            "clean rows": error(t_lstsq(s.X[50:], y[50:])),
-        }
-
-        s = make_tensor_system(5000, noise_level=(0.5, 0.5), random_state=seed)
-        error = partial(relative_error, reference=s.coef_true)
-        yield {
-            "case": "noise in X (relative)",
-            "ours": error(run(s.X, s.y, debias=True, noise_level=(0.5, 0.5)).coef),
-            "least squares": error(t_lstsq(s.X, s.y)),
-            "GCV ridge": error(gcv_ridge(s.X, s.y)),
-            "t_tls": error(t_tls(s.X, s.y)),
-        }
-
-        s = make_tensor_system(**ILL, random_state=seed)
-        ridge = run(s.X, s.y, alpha=1.0, tol=1e-10).coef
-        yield {
-            "case": "alpha=1 (from direct)",
-            "ours": true_error(ridge, t_lstsq(s.X, s.y, 1.0)),
-        }
-
-        s = make_tensor_system(20000, 10, 8, 2, noise_level=NOISE, random_state=seed)
-        stream = TensorKaczmarzRegressor(random_state=seed, history_step=None)
-        for batch in np.split(np.arange(20000), 100):
-            stream.partial_fit(s.X[batch], s.y[batch])
-        error = partial(true_error, coef_true=s.coef_true)
-        yield {
-            "case": "100 batches (true error)",
-            "ours": error(stream.coef_),
-            "least squares": error(t_lstsq(s.X, s.y)),
-        }
-
-
-def images(levels, seeds):
-    for level in levels:
-        for seed in seeds:
-            table = image_reconstruction(noise_level=(1e-4, level), random_state=seed)
-            yield {
-                "case": f"noise {level}",
-                **table.set_index("method")["psnr"].drop("clean"),
             }
 
 
@@ -196,92 +123,14 @@ def photographs(is_quick):
         yield from ({"case": case} | scores for case in ("all", f"sigma {sigma}"))
 
 
-def jpegs(is_quick):
-    pictures = [load_sample_image(name) for name in ("china.jpg", "flower.jpg")]
-    cases = list(product((1, 2), (50, 90), [*pictures, data.astronaut()]))
-    for sigma, quality, picture in cases[:1] if is_quick else cases:
-        sharp, file = picture[::2, ::2], io.BytesIO()
-        Image.fromarray(blur(sharp, sigma)).save(file, "JPEG", quality=quality)
-        image = np.asarray(Image.open(file))
-        yield {
-            "case": f"sigma {sigma}, quality {quality}",
-            "input": psnr(image, sharp),
-            "deblur": psnr(deblur(image, sigma), sharp),
-        }
-
-
-def days(table, targets):
-    folded = fold_series(table, "1D", missing="drop")
-    tensor = folded.to_numpy().reshape(len(folded), -1, 24)
-    return tensor[:, :-targets], tensor[:, -targets:]
-
-
-def load(folder):
-    air = pd.read_csv(
-        folder / "AirQualityUCI.csv", sep=";", decimal=",", na_values=-200
-    )
-    air.index = pd.to_datetime(
-        air["Date"] + " " + air["Time"], format="%d/%m/%Y %H.%M.%S"
-    )
-    yield "air", *days(air[[*air.filter(like="PT08"), "T", "RH", "AH", "C6H6(GT)"]], 1)
-    bike = pd.read_csv(folder / "bike_hour.csv")
-    bike.index = pd.to_datetime(bike["dteday"]) + pd.to_timedelta(bike["hr"], unit="h")
-    weather = ["temp", "atemp", "hum", "windspeed", "weathersit", "workingday"]
-    yield "bike", *days(bike[[*weather, "casual", "registered"]], 2)
-
-
-def held_out_scores(X, y, n_train, seed):
-    order = np.random.default_rng(seed).permutation(len(X))
-    train, test = order[:n_train], order[int(0.7 * len(X)) :]
-    Z, flat = TensorStandardScaler().fit(X[train]).transform(X), X.reshape(len(X), -1)
-    targets = y.reshape(len(y), -1)
-    ridge = gcv_ridge(Z[train], y[train], fit_intercept=True)
-    flat_ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 5, 17)))
-    predictions = {
-        "default": TensorKaczmarzRegressor(random_state=seed)
-        .fit(Z[train], y[train])
-        .predict(Z[test]),
-        "GCV ridge": t_product(Z[test] - Z[train].mean(axis=0), ridge)
-        + y[train].mean(axis=0),
-        "CurveRegressor": CurveRegressor().fit(X[train], y[train]).predict(X[test]),
-        "flat RidgeCV": flat_ridge.fit(flat[train], targets[train]).predict(flat[test]),
-    }
-    return {
-        name: r2_score(
-            targets[test], p.reshape(len(test), -1), multioutput="variance_weighted"
-        )
-        for name, p in predictions.items()
-    }
-
-
-def real(folder):
-    for name, X, y in load(folder):
-        for n_train in (30, int(0.7 * len(X))):
-            for seed in range(5):
-                yield {"case": f"{name}, {n_train} of {len(X)} days"} | held_out_scores(
-                    X, y, n_train, seed
-                )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="folder with the two CSV files")
     parser.add_argument(
         "--quick", action="store_true", help="one seed, to try the script"
     )
     arguments = parser.parse_args()
-    n_seeds = (1, 1, 1) if arguments.quick else (100, 10, 3)
+    n_seeds = (1, 1) if arguments.quick else (100, 10)
     show("Mean true error at (20, 10, 5, 5)", synthetic(range(n_seeds[0])))
-    show("Options", options(range(n_seeds[1])))
     show("Prediction error over evidence ridge", regressions(12 * n_seeds[0]))
     show("True error over the best Tikhonov solution", ill_posed(range(n_seeds[1])))
     show("Photographs, PSNR in dB", photographs(arguments.quick), digits=4)
-    show("JPEG photographs, PSNR in dB", jpegs(arguments.quick), digits=4)
-    levels = [0.01] if arguments.quick else [0.002, 0.01, 0.05]
-    show(
-        "The paper's image study, PSNR in dB",
-        images(levels, range(n_seeds[2])),
-        digits=4,
-    )
-    if arguments.data:
-        show("Variance-weighted R² on held-out days", real(arguments.data))

@@ -15,6 +15,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import aslinearoperator
+from skimage.color import rgb2gray
+from skimage.data import rocket
+from skimage.transform import resize
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sktkaczmarz import (
@@ -281,6 +284,14 @@ def positive_to_noise(seed):
 def scan(seed):
     A, b, truth = scanned(seed)
     return gap(reconstruct(A, b, truth.shape), truth)
+
+
+def photograph_scan(seed):
+    rng, n, n_angles = np.random.default_rng(seed), 128, 60
+    fine = resize(rgb2gray(rocket()), (2 * n, 2 * n), order=3)
+    b = problems.with_noise(scan_matrix(n, n_angles, 2) @ fine.ravel(), 0.02, rng)
+    image = reconstruct(scan_matrix(n, n_angles), b, (n, n))
+    return gap(image, fine.reshape(n, 2, n, 2).mean(axis=(1, 3)))
 
 
 def unequal_scan(seed):

@@ -1,8 +1,8 @@
-"""Measure extra memory, growth with size, and fits of data that is large.
+"""Measure the extra memory of fits, and fit a file that is larger than memory.
 
 Usage: python examples/benchmarks/memory.py [--quick]
 
-Extra memory is tracemalloc's peak. The parts that cap the heap need Linux.
+Extra memory is tracemalloc's peak. The part that caps the heap needs Linux.
 """
 
 import argparse
@@ -14,14 +14,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from peers import measured, median_seconds
-from PIL import Image
-from sklearn.datasets import load_sample_image
+from peers import measured
 
-from sktkaczmarz import ConvolutionRegressor, TensorKaczmarzRegressor
+from sktkaczmarz import TensorKaczmarzRegressor
 from sktkaczmarz.algebra import t_product
 from sktkaczmarz.datasets import make_tensor_system
-from sktkaczmarz.imaging import blur, deblur
 from sktkaczmarz.metrics import relative_error
 
 Ours = partial(
@@ -67,21 +64,6 @@ def extra_memory(shrink):
         print(f"{name:<24} {X.shape}: extra memory {share:.3f} x X", flush=True)
 
 
-def growth(shrink):
-    base = {"n1": 2000 // shrink, "n2": 40, "n3": 16, "n4": 4}
-    costs = []
-    for change in ({}, *({k: 10 * v} for k, v in base.items()), {"n3": 163}):
-        s = make_tensor_system(**base | change, random_state=0)
-        fit = partial(Ours(max_iter=5 * len(s.X), lambda_scale=1).fit, s.X, s.y)
-        costs.append(np.array([*median_seconds(fit, repeats=5), peak_bytes(fit)]))
-        time_ratio, memory_ratio = costs[-1] / costs[0]
-        print(
-            f"five passes, {change or base}: time x{time_ratio:.1f}, memory "
-            f"x{memory_ratio:.1f}",
-            flush=True,
-        )
-
-
 def fit_under_cap(folder, cap):
     X, y = (np.load(folder / f"{name}.npy", mmap_mode="r") for name in "Xy")
     resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
@@ -112,39 +94,6 @@ def larger_than_memory(shrink):
         in_new_process(fit_under_cap, folder, cap)
 
 
-def long_recording(shrink):
-    rng, model = np.random.default_rng(0), ConvolutionRegressor((0, 63))
-    with tempfile.TemporaryFile() as file:
-        X = np.memmap(file, float, "w+", shape=(10_000_000 // shrink**2, 8))
-        y = rng.standard_normal(out=X)[:, 0] + rng.standard_normal(len(X))
-        for n in (len(X) // 10, len(X)):
-            fit = partial(model.fit, X[:n], y[:n])
-            print(
-                f"recording of {n:,} samples: {median_seconds(fit, repeats=1)[0]:.2f} "
-                f"s, extra memory {peak_bytes(fit) / X[:n].nbytes:.3f} x X",
-                flush=True,
-            )
-
-
-def photograph(shrink):
-    size = 4000 // shrink**2, 3000 // shrink**2
-    image = blur(
-        np.asarray(Image.fromarray(load_sample_image("china.jpg")).resize(size)), 2
-    )
-    noise = 2.55 * np.random.default_rng(0).standard_normal(image.shape, np.float32)
-    image = (image + noise).round().clip(0, 255).astype(np.uint8)
-    paper = {"omega": 0.3, "lambda_scale": 0, "lambda_floor": 1e-2, "max_iter": 1200}
-    for name, options in (("paper's settings", paper), ("automatic", {})):
-        start = time.perf_counter()
-        deblur(image, 2, **options, n_jobs=2, random_state=0)
-        status = Path("/proc/self/status").read_text()
-        peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-        print(
-            f"deblur {image.shape}, {name}: {time.perf_counter() - start:.0f} s, "
-            f"process peak {peak:.2f} GB"
-        )
-
-
 def in_new_process(function, *args):
     process = multiprocessing.get_context("spawn").Process(target=function, args=args)
     process.start()
@@ -160,7 +109,4 @@ if __name__ == "__main__":
     )
     factor = 10 if parser.parse_args().quick else 1
     extra_memory(factor)
-    growth(factor)
     larger_than_memory(factor)
-    long_recording(factor)
-    in_new_process(photograph, factor)

@@ -11,7 +11,6 @@ from itertools import islice
 import numpy as np
 import scipy.sparse
 from peers import measured, run_workloads
-from scipy.optimize import nnls
 from scipy.signal import lfilter
 from scipy.stats import gmean
 from sklearn.exceptions import ConvergenceWarning
@@ -20,8 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from tables import ratios
 
-from sktkaczmarz import SparseKaczmarzRegressor, TensorKaczmarzRegressor
-from sktkaczmarz.algebra import t_product
+from sktkaczmarz import SparseKaczmarzRegressor
 from sktkaczmarz.metrics import relative_error
 
 
@@ -80,42 +78,11 @@ def correlated(shrink):
     )
 
 
-def spikes(shrink):
-    """Six positive spikes in 200 places, blurred with a deviation of 3 places."""
-    A = np.exp(-(np.subtract.outer(*[np.arange(200)] * 2) ** 2) / 18)
-    for noise in (1e-4, 1e-3, 1e-2):
-        found = []
-        for rng in map(np.random.default_rng, range(20 // shrink)):
-            truth = rng.permutation(np.pad(rng.uniform(0.5, 2, 6), (0, 194)))
-            b = A @ truth + noise * rng.normal(size=200)
-            fits = [
-                SparseKaczmarzRegressor(positive=flag, fit_intercept=False).fit(A, b)
-                for flag in (False, True)
-            ]
-            coefs = [fit.coef_.ravel() for fit in fits] + [nnls(A, b)[0]]
-            found.append([relative_error(coef, truth) for coef in coefs])
-        medians = np.median(found, axis=0).round(4)
-        print(f"noise {noise}: median error by default, if positive, of nnls", medians)
-
-
 def tables(shrink):
     models = SparseKaczmarzRegressor(), make_pipeline(StandardScaler(), LassoCV())
     for half, name in enumerate(("development", "held-out")[: 2 // shrink or 1]):
         found = list(islice(ratios(half, models, 20), None if shrink == 1 else 2))
         print(f"{len(found)} {name} fits, squared error: {gmean(found):.3f}")
-
-
-def channels(shrink):
-    """Five of 60 channels matter, and there are 30 samples."""
-    found = []
-    for rng in map(np.random.default_rng, range(20 // shrink)):
-        X, truth = rng.normal(size=(30, 60, 8)), np.zeros((60, 2, 8))
-        truth[rng.choice(60, 5, False)] = rng.normal(size=(5, 2, 8))
-        y = t_product(X, truth)
-        y += 0.2 * y.std() * rng.normal(size=y.shape)
-        models = SparseKaczmarzRegressor(sparsity="channels"), TensorKaczmarzRegressor()
-        found.append([relative_error(m.fit(X, y).coef_, truth) for m in models])
-    print("median error by channels, and dense:", np.median(found, axis=0).round(2))
 
 
 def size(shrink):
@@ -138,5 +105,5 @@ def size(shrink):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
-    workloads = simulated, correlated, spikes, tables, channels, size
+    workloads = simulated, correlated, tables, size
     run_workloads(__doc__, workloads, quick=20)

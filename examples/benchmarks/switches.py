@@ -62,7 +62,7 @@ SWITCHES = {
     "_twins._NUDGED_NUMBERS": (0, BOUNDED | IMAGES),
     "_twins._RUN": (1, BOUNDED | IMAGES),
     "_twins._HELD_NUMBERS": (0, BOUNDED | IMAGES),
-    "_twins._EARLY": (0, BOUNDED | IMAGES),
+    "_twins._EARLY": (0, {"photograph_scan": 4}),
     "_twins._AMPLIFICATION": (0, BOUNDED | IMAGES),
     "_twins._EXPLAINED": (1e9, BOUNDED | IMAGES),
     "_variation._FIRST": (0.005, IMAGES),

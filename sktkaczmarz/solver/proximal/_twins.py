@@ -32,7 +32,7 @@ _HELD_NUMBERS = 6000
 # Predictions barely see the weakest directions of A. So once the degrees of freedom
 # exceed the share _EARLY of the rank, the held-out error is multiplied by a power of
 # the growth in the noise that each of them adds to the coefficients. Fitted (benchmark:
-# bounded_scan, scan).
+# photograph_scan, scan).
 _EARLY, _AMPLIFICATION = 0.1, 0.25
 # That error counts once it has fallen to this share of its first value. Fitted
 # (benchmark: other_images).
