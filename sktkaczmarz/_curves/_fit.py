@@ -62,9 +62,12 @@ def gross_entries(y: Array, weights: Array) -> tuple[Array, Array]:
     """Mark the values too large for any fit, such as codes, and then the tied ones."""
     by_position = y[rows := spread_rows(weights)].transpose(1, 2, 0).copy()
     sizes = abs(y - sorted_median(by_position))
-    limit = GROSS * robust_scale(sizes[rows], tied_values(sizes[rows], 0))
-    usual = sorted_median(by_position.reshape(len(limit), 1, -1))
-    return sizes > limit, tied_values(y, usual)
+    is_gross = sizes > GROSS * robust_scale(sizes[rows], tied_values(sizes[rows], 0))
+    usual = sorted_median(by_position.reshape(y.shape[1], 1, -1))
+    is_tied, offsets = tied_values(y, usual), abs(y - usual)
+    # A code that fills most of a position is its median. A true peak would vary.
+    is_far = offsets > GROSS * robust_scale(offsets[rows], is_tied[rows], 0)
+    return is_gross | (is_far & (sizes == 0)), is_tied
 
 
 def fit_curves(
@@ -77,8 +80,8 @@ def fit_curves(
     gaps, counts = np.isnan(curves.X), curves.sample_weight
     is_seen = ~gaps.all(axis=0)
     n_gaps = np.sum(gaps & is_seen, axis=(1, 2))
-    if n_gaps.any() and counts is not None and are_repeats(counts, estimator.weighting):
-        estimator = copy(estimator).set_params(weighting="frequency")
+    if n_gaps.any() and counts is not None:
+        estimator = _still_counting(estimator, counts)
 
     def fit_with(trust: Array) -> tuple[CurveFit, Curves, Precision, Array, Array]:
         whole, precision = completed(curves.reweighted(trust / trust.max()))
@@ -97,6 +100,19 @@ def fit_curves(
         if np.mean(abs(np.log(trust / before))[n_gaps > 0]) < _ALIKE:
             break
     return fit_with(trust)[:4]
+
+
+def _still_counting(estimator: Any, weights: Array) -> Any:
+    """Return a first stage that reads counts as counts, once they are not whole."""
+    given = estimator.get_params()
+    # These estimate no noise, and so would warn that `weighting` has no effect.
+    is_fixed = np.any(given.get("alpha")) or given["max_iter"]
+    if is_fixed or given.get("stopping") == "tol":
+        return estimator
+    is_counted = are_repeats(weights, estimator.weighting)
+    return (
+        copy(estimator).set_params(weighting="frequency") if is_counted else estimator
+    )
 
 
 def _variances(

@@ -241,3 +241,19 @@ def test_curves_that_are_read_as_one_slice_get_a_warning():
     assert CurveRegressor(n_slices=1).fit(X[:, 0], y[:, 0]).coef_.shape == (12, 12, 1)
     with pytest.raises(NotFittedError):
         CurveRegressor().score(X, y)
+
+
+def test_a_position_that_holds_only_a_code_does_not_spoil_the_others():
+    (X, y), (new_X, new_y) = white(0), white(1)
+    y[..., 4] = 9.97e36
+    model = CurveRegressor(robust=True).fit(X, y)
+    assert model.outlier_mask_[..., 4].all()
+    assert rms(np.delete(model.predict(new_X) - new_y, 4, axis=2)) < 0.22
+
+
+def test_counts_stay_counts_when_samples_have_gaps():
+    X, y = white(0, 40)
+    X[::5, 0, 3], counts = np.nan, np.full(40, 3)
+    assert CurveRegressor().fit(X, y, counts).estimator_.weighting == "frequency"
+    penalised = CurveRegressor(TensorKaczmarzRegressor(alpha=1)).fit(X, y, counts)
+    assert penalised.score(X, y) > 0.9
