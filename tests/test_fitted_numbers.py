@@ -49,8 +49,8 @@ WITNESSES = {
     "_path.UPDATES": ("ill_posed", 83),
     "_plan._LEAST_UNIT_RATIO": ("regression", 135),
     "_plan._POOLING": ("validation", 47),
-    "_convergence._OF_NORM": ("operator", 3),
-    "_convergence._OF_ERROR": ("operator", 3),
+    "_convergence._OF_NORM": ("operator", 0),
+    "_convergence._OF_ERROR": ("operator", 16),
     "_convergence._EARLY_STEPS": ("strong_factors", 2),
     "_stopping.PATIENCE": ("damped_row_steps", 7),
     "_batch._STEPS_PER_ROW": ("stream", 3),
@@ -61,6 +61,7 @@ WITNESSES = {
 }
 # These only save time, or have a test of their own beside their module's.
 OTHERS = {
+    "_bounded._GRACE",
     "_bounded._FAR",
     "_bounded._LEAST_ROWS",
     "_plan._LEAST_GAIN",

@@ -47,6 +47,7 @@ SWITCHES = {
     "_lasso._LOOK_AHEAD": (0, SPARSE),
     "_lasso._CANCELLING": (0, SPARSE),
     "_bounded._PATIENCE": (1, BOUNDED),
+    "_bounded._GRACE": (0, BOUNDED),
     "_bounded._FALL": (0, BOUNDED),
     "_bounded._FALL_TO_GOAL": (0.93, {"positive_to_noise": 30}),
     "_bounded._ABOVE": (1e100, BOUNDED),

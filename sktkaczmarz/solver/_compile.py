@@ -45,7 +45,7 @@ def _off_the_clock(function: Callable[..., Any], *args: Any) -> Any:
         _compiling.seconds = time.perf_counter() - before
 
 
-class Deferred:
+class _Deferred:
     """Stands for a function that `build` makes when it is first needed."""
 
     def __init__(self, build: Callable[[], Callable[..., Any]]) -> None:
@@ -88,7 +88,7 @@ def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
     # Numba finds the loops that this one calls among its globals, and needs real ones.
     for name in function.__code__.co_names:
-        if isinstance(called := function.__globals__.get(name), Deferred):
+        if isinstance(called := function.__globals__.get(name), _Deferred):
             function.__globals__[name] = called.function
     try:
         loop = njit(**_OPTIONS, **options)(function)
@@ -104,7 +104,7 @@ def _jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
 
 def compiled(function: Callable[..., None]) -> Callable[..., None]:
     """Compile on first use, and cache the result if there is somewhere to put it."""
-    return Deferred(partial(_jit, function, cache=True))
+    return _Deferred(partial(_jit, function, cache=True))
 
 
 def uncounted(function: Callable[..., None]) -> Callable[..., None]:
@@ -112,12 +112,12 @@ def uncounted(function: Callable[..., None]) -> Callable[..., None]:
 
     Counting the optional arrays at every step would double a short step's time.
     """
-    return Deferred(partial(_jit, function, cache=True, _nrt=False))
+    return _Deferred(partial(_jit, function, cache=True, _nrt=False))
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile into each caller."""
-    return Deferred(partial(_jit, function, forceinline=True, _nrt=False))
+    return _Deferred(partial(_jit, function, forceinline=True, _nrt=False))
 
 
 def frozen(array: Array) -> Array:

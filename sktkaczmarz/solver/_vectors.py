@@ -4,11 +4,11 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
-from ._compile import Deferred
+from ._compile import _Deferred
 
 
 def _intrinsic(name: str) -> Callable[..., Any]:
-    return Deferred(lambda: getattr(import_module("._intrinsics", __package__), name))
+    return _Deferred(lambda: getattr(import_module("._intrinsics", __package__), name))
 
 
 prefetch, row_times, add_row = map(_intrinsic, ("prefetch", "row_times", "add_row"))

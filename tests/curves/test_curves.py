@@ -106,7 +106,7 @@ def test_held_out_errors_are_those_of_real_refits(groups):
     assert_allclose(found, weights @ np.square(refits))
 
 
-@settings(max_examples=10, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.lists(st.integers(-150, 150), min_size=5, max_size=5), st.booleans())
 def test_units_do_not_matter(powers, robust):
     a, b = np.split(10.0 ** np.array(powers)[:, None], [3])

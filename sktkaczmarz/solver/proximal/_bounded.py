@@ -37,9 +37,9 @@ from ._twins import Minima, Twins
 MOST_STEPS = 2000
 # A fit that needs more steps than this to reach its weakest direction may not finish.
 _FAR = MOST_STEPS / 2
-# The steps end once they have grown by this factor since the score last fell. Fitted
-# (benchmark: positive).
-_PATIENCE = 1.2
+# The steps end once they have grown by _PATIENCE since the score last fell, and by
+# _GRACE more, since a fifth of a few steps is none. Fitted (benchmark: positive).
+_PATIENCE, _GRACE = 1.2, 5
 # They go on while such a stretch leaves less than this share of the residual, because
 # with few rows the score may rise for a time, far above the noise. A residual that the
 # noise level names is worth a slower fall. Fitted (benchmark: positive,
@@ -106,7 +106,7 @@ class _Gains:
             return False
         if k <= self._restart + self._least_steps:
             return False
-        return k > _PATIENCE * min(self._last, 2 * minima.steps.max())
+        return k > _PATIENCE * min(self._last, 2 * minima.steps.max()) + _GRACE
 
     def are_large(self, minima: Minima) -> bool:
         """Tell whether the second half of the steps still gained much."""

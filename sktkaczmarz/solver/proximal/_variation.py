@@ -166,6 +166,7 @@ class VariationPath:
     ) -> Iterator[Stage]:
         """Yield a stage for each alpha. If it `waits`, one that lags goes on."""
         slope = np.empty_like(self.start)
+        exact = self.system.round_off * float(norm(self.system.targets))
         most = _IF_WAITING if waits else _MOST_STAGE_STEPS
 
         def watched(coef: Array) -> tuple[Array, Array]:
@@ -181,10 +182,11 @@ class VariationPath:
         )
         steps, taken = islice(steps, 1, None), 0
         for number, alpha in enumerate(alphas):
-            n_steps, lags = min(4 + number, most), False
+            n_steps = min(4 + number, most)
             while True:
                 (coef, missed), taken = self.take(steps, n_steps), taken + n_steps
-                if waits:
+                # An exact fit needs no more steps, and round-off would make it lag.
+                if lags := waits and float(norm(missed[..., 0])) > exact:
                     state = denoise.optimality(coef[:, :1], slope, alpha)
                     lags = dual_change(state.gradient) > _LAG * alpha
                 if not lags or taken >= _MOST_STEPS:
