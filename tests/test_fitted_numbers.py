@@ -58,6 +58,25 @@ WITNESSES = {
     "_dask._OVERSHOT": ("chunks", 9),
     "_gaps._RIDGE": ("gappy_curves", 1),
     "_curves._fit._FIRST_LIMITS": ("spike_among_few", 0),
+    "fitting._fit._SPARE": ("filters", 16),
+    "fitting._fit._ORDER": ("filters", 11),
+    "_ridge._TRIED": ("ridge_filters", 6),
+    "_smooth._USUAL_SMOOTHNESS": ("filters", 21),
+    "_tracking._LEVEL_MEMORY": ("tracking", 8),
+    "_tracking._LEAP": ("tracking", 8),
+    "_tracking._CLICK": ("tracking", 8),
+    "_tracking._QUIET": ("tracking", 10),
+    "_tracking._UNEXPLAINED": ("tracking", 8),
+    "_joint._SIGNIFICANT": ("textured_blur", 4),
+    "_joint._NOISE_PER_JUMP": ("gaussian_blur", 23),
+    "_joint._SLOPES": ("gaussian_blur", 28),
+    "_joint._MILD": ("gaussian_blur", 14),
+    "_joint._PLAUSIBLE": ("textured_blur", 3),
+    "imaging._kernel._SHIFTS": ("grainy_blur", 5),
+    "imaging._kernel._WINDOW": ("grainy_blur", 6),
+    "_noise._EVIDENCE": ("debiased", 39),
+    "_noise._MOST_COSINES": ("debiased", 39),
+    "_tails._FALSE_SHARE": ("screened", 17),
 }
 # These only save time, or have a test of their own beside their module's.
 OTHERS = {
@@ -69,6 +88,9 @@ OTHERS = {
     "_stopping._PLANNED_PATIENCE",
     "_batch._RENEWAL",
     "_gaps._STRENGTHS",
+    "_ridge._MATTERS",
+    "_joint._SHARP",
+    "_repair._LEAST_FREE",
     "_curves._fit._MOST_REVISIONS",
 }
 

@@ -3,6 +3,7 @@
 Each function makes one problem from a seed, fits it, and returns the error.
 """
 
+import io
 import sys
 from functools import cache
 from pathlib import Path
@@ -11,16 +12,18 @@ import dask.array
 import numpy as np
 import problems
 from damping import random_system
-from scipy.ndimage import gaussian_filter
+from PIL import Image
+from scipy.ndimage import convolve, gaussian_filter
 from scipy.signal import lfilter
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import aslinearoperator
 from skimage.color import rgb2gray
-from skimage.data import rocket
+from skimage.data import grass, gravel, rocket
 from skimage.transform import resize
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sktkaczmarz import (
+    ConvolutionRegressor,
     CurveRegressor,
     SparseKaczmarzRegressor,
     TensorKaczmarzRegressor,
@@ -28,7 +31,7 @@ from sktkaczmarz import (
 )
 from sktkaczmarz.algebra import t_product
 from sktkaczmarz.datasets import make_tensor_system
-from sktkaczmarz.imaging import reconstruct
+from sktkaczmarz.imaging import blur, deblur, reconstruct
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tomography import phantom, scan_matrix
@@ -305,11 +308,11 @@ def unequal_scan(seed):
 def other_images(seed):
     """Denoising, random masks, a blur, or a scan with a few precise readings."""
     rng, truth, weights = np.random.default_rng(seed), phantom(24), None
-    blur = gaussian_filter(np.eye(576).reshape(-1, 24, 24), (0, 1.2, 1.2))
+    spread = gaussian_filter(np.eye(576).reshape(-1, 24, 24), (0, 1.2, 1.2))
     A = (
         eye_array(576),
         1.0 * (rng.random((250, 576)) < 0.5),
-        blur.reshape(576, 576),
+        spread.reshape(576, 576),
         scan_matrix(24, 12),
     )[seed % 4]
     noise = np.std(A @ truth.ravel()) * 10 ** rng.uniform(-2.5, -0.7)
@@ -354,3 +357,93 @@ def spike_among_few(seed):
     y = clean.copy()
     y[np.argsort(X[:, 0, 0])[-2], 0, 5] += 10 * y.std()
     return gap(CurveRegressor(robust=True).fit(X, y).predict(X), clean)
+
+
+def filters(seed, prior="auto"):
+    """Smooth or rough filters, in white or slow noise."""
+    rng, t = np.random.default_rng(seed), np.arange(30)
+    n, n2 = rng.choice([200, 1000]), rng.integers(1, 5)
+    shapes = t, np.sin(t / 2), rng.normal(size=30)
+    truth = (
+        np.exp(-t / 5) * shapes[seed % 3] * np.r_[1, rng.random(n2 - 1) < 0.5][:, None]
+    )
+    X, noise = (
+        lfilter([1], [1, -rng.choice([0, 0.7, 0.95])], rng.normal(size=shape), axis=0)
+        for shape in ((n + 30, n2), n + 30)
+    )
+    y = sum(map(lfilter, truth, [1] * n2, X.T))
+    y += rng.choice([0.3, 1]) * y.std() / noise.std() * noise
+    model = ConvolutionRegressor((0, 29), prior=prior).fit(X[30:], y[30:])
+    return gap(model.coef_, truth)
+
+
+def ridge_filters(seed):
+    return filters(seed, "ridge")
+
+
+def tracking(seed):
+    """The input has a click, starts with silence, or turns quiet. Or y drifts."""
+    rng = np.random.default_rng(seed)
+    x, truth, level = rng.normal(size=6000), rng.normal(size=16), np.zeros(6000)
+    where = (np.s_[5500:5590], np.s_[:4000], np.s_[:500], np.s_[:0])[seed % 4]
+    x[where] *= (1, 1e-4, 100, 1)[seed % 4]
+    level[2000:] = 5 * (seed % 4 == 3)
+    y = rng.normal(lfilter(truth, 1, x) + level, 0.3)
+    if seed % 4 == 0:
+        y[where] = 1000
+    return gap(ConvolutionRegressor((0, 15)).partial_fit(x, y).coef_, truth)
+
+
+def scene(rng):
+    top, left = rng.integers(300, size=2)
+    return rgb2gray(rocket())[top : top + 96, left : left + 96]
+
+
+def gaussian_blur(seed):
+    """The blur may be mild, the scene smooth, and the file a JPEG."""
+    rng = np.random.default_rng(seed)
+    sharp, sigma = scene(rng), rng.choice([0.5, 0.7, 1, 2])
+    sharp = gaussian_filter(sharp, 2) if seed % 3 == 1 else sharp
+    seen = rng.normal(blur(sharp, sigma), rng.choice([0.002, 0.02]))
+    if seed % 3 == 2:
+        Image.fromarray(np.uint8(255 * blur(sharp, sigma) + 0.5)).save(
+            file := io.BytesIO(), "JPEG"
+        )
+        seen = np.asarray(Image.open(file)) / 255
+    return gap(deblur(seen, sigma), sharp)
+
+
+def textured_blur(seed):
+    sharp, sigma = (
+        (grass, gravel)[seed % 2]()[:48, :48] / 255,
+        (0.7, 0.4)[seed // 2 % 2],
+    )
+    seen = np.random.default_rng(seed // 4).normal(blur(sharp, sigma), 5e-4)
+    return gap(deblur(seen, sigma), sharp)
+
+
+def grainy_blur(seed):
+    """Neighbouring pixels share their noise, or it grows across the image."""
+    rng, psf = np.random.default_rng(seed), np.eye(5) / 5
+    sharp, noise = scene(rng)[:64, :64], rng.normal(0, 0.02, (64, 64))
+    noise = (
+        gaussian_filter(noise, 0.7) if seed % 2 else noise * np.linspace(0, 1, 64) ** 2
+    )
+    return gap(deblur(convolve(sharp, psf) + noise, psf=psf), sharp)
+
+
+def debiased(seed):
+    """X is noisy, or else it is clean and the noise in y is coloured."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(300, 2, 24))
+    truth = rng.uniform(0.3, 0.8, (2, 1, 1)) * np.exp(-np.arange(24))
+    colour = [1, *rng.uniform(-0.3, 0.3, 2) * (seed % 2)]
+    y = t_product(A, truth) + lfilter([1], colour, rng.normal(size=(300, 1, 24)))
+    X = A if seed % 2 else rng.normal(A, 0.7)
+    return gap(TensorKaczmarzRegressor(debias=True).fit(X, y).coef_, truth)
+
+
+def screened(seed):
+    errors = {"noise_level": (0, 0.1), "outliers": (0.1 * (seed % 4), 8)}
+    s = make_tensor_system((20, 100)[seed // 4 % 2], **errors, random_state=seed)
+    return gap(solve(s.X, s.y, screening="entries").coef, s.coef_true)

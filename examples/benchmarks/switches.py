@@ -35,6 +35,10 @@ PRODUCTS = {"operator": 20, "ill_posed_operator": 30, "strong_factors": 9}
 ROWS = {"row_steps": 24, "damped_row_steps": 24}
 STREAMS = {"stream": 12, "wide_stream": 8}
 CURVES = {"measured_curves": 14, "gappy_curves": 20}
+FILTERS, BLURS = (
+    {"filters": 30, "ridge_filters": 30},
+    {"gaussian_blur": 45, "textured_blur": 8},
+)
 
 # The module and the name of a number, the value that switches it off, and its suite.
 SWITCHES = {
@@ -99,6 +103,28 @@ SWITCHES = {
     "_gaps._STRENGTHS": (np.array([1e6]), CURVES),
     "_curves._fit._FIRST_LIMITS": ([], CURVES | {"spike_among_few": 30}),
     "_curves._fit._MOST_REVISIONS": (1, CURVES),
+    "fitting._fit._SPARE": (0, FILTERS),
+    "fitting._fit._ORDER": (1, FILTERS),
+    "_ridge._TRIED": (np.arange(3) / 100, FILTERS),
+    "_ridge._MATTERS": (1e9, FILTERS),
+    "_smooth._USUAL_SMOOTHNESS": (-1, FILTERS),
+    "_tracking._LEVEL_MEMORY": (1e9, {"tracking": 12}),
+    "_tracking._LEAP": (1e30, {"tracking": 12}),
+    "_tracking._CLICK": (0, {"tracking": 12}),
+    "_tracking._QUIET": (1e30, {"tracking": 12}),
+    "_tracking._UNEXPLAINED": (1e-9, {"tracking": 12}),
+    "_joint._SIGNIFICANT": (1, BLURS),
+    "_joint._SHARP": (1e9, BLURS),
+    "_joint._NOISE_PER_JUMP": (1e-9, BLURS),
+    "_joint._SLOPES": ((1.0,), BLURS),
+    "_joint._MILD": (0, BLURS),
+    "_joint._PLAUSIBLE": (1e9, BLURS),
+    "imaging._kernel._SHIFTS": (np.zeros((1, 2), int), {"grainy_blur": 8}),
+    "imaging._kernel._WINDOW": (999, {"grainy_blur": 8}),
+    "_noise._EVIDENCE": (-1e9, {"debiased": 40}),
+    "_noise._MOST_COSINES": (0, {"debiased": 40}),
+    "_tails._FALSE_SHARE": (0, {"screened": 24}),
+    "_repair._LEAST_FREE": (0.5, {"screened": 24}),
 }
 
 

@@ -19,20 +19,23 @@ from ._trials import Trial, Window, check_trials
 from .fitting import Filters
 
 MOST_TRACKED_TAPS = 2**16
-_LEAST_HOP = 16
-# The intercept follows the mean residual of about this many blocks.
+_LEAST_HOP = 16  # Shorter blocks would be mostly overhead. Both are limits of size.
+# The intercept follows the mean residual of about this many blocks. Fitted (benchmark:
+# tracking).
 _LEVEL_MEMORY = 32
 # A ratio of energies beyond any ordinary swing: of input after silence, or of a
-# residual that has run away.
+# residual that has run away. Fitted (benchmark: tracking).
 _LEAP = 100.0
 # A leap that is over within this many samples, and the blocks that reach them, is a
-# click.
+# click. Fitted (benchmark: tracking).
 _CLICK = 128
 # Input is quiet at this many times less than its mean energy. Its steps are then short.
+# Fitted (benchmark: tracking).
 _QUIET = 30.0
-# A filter explains y if it leaves at most this share of its squares.
+# A filter explains y if it leaves at most this share of its squares. Fitted (benchmark:
+# tracking).
 _UNEXPLAINED = 0.9
-_SAMPLED_SEGMENTS = 24
+_SAMPLED_SEGMENTS = 24  # A limit of size.
 
 
 class Tracker(TypedDict):

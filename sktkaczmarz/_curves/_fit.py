@@ -90,6 +90,7 @@ def fit_curves(
         return fit, whole, precision, *_variances(curves, fit.errors, added, trust)
 
     # Start as if gaps were fatal: a fit that they have spoilt misses all samples alike.
+    # The factor only has to let the complete samples decide the first fit.
     trust = 1 / (1 + 1000 * n_gaps)
     for _ in range(_MOST_REVISIONS * n_gaps.any()):
         with silenced():

@@ -20,6 +20,7 @@ from .._common import (
 from ._pixels import Levels, read_image, write_image
 
 BOUNDARIES = ("renormalize", "reflect", "mirror", "nearest", "wrap", "constant")
+# A limit on sigma, which bounds the time of a kernel that is 8 sigma long.
 _WIDEST = 10_000
 
 

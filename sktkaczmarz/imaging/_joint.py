@@ -28,30 +28,36 @@ import scipy.stats
 from .._common import Array, divide, energy, row_blocks
 from ._blur import BOUNDARIES, gaussian_blur_operator
 
+# The side of the patches among which the flat ones are sought.
 _PATCH = 8
 # For white noise: the variance of a second difference along both axes, and the lowest
 # decile of its mean square over a patch as a share of that variance.
 _DIFFERENCE_GAIN, _DECILE_SHARE = 36.0, 0.6
 
-_BLOCK = 8
-# The chance below which the blocks' pattern is not put down to the scene.
+_BLOCK = 8  # The side of a block of JPEG.
+# The chance below which the blocks' pattern is not put down to the scene. Fitted
+# (benchmark: textured_blur).
 _SIGNIFICANT = 1e-3
 # A first difference shows JPEG's jumps at 0.2 to 2.4 times their size, and those of a
 # scene under a blur of 0.7 pixels at 3.6 times.
 _SHARP = 3.0
 # The variance of white noise that does the same harm, over the mean squared jump. On
-# photographs at qualities of 20 to 90, half or twice this costs about 0.2 dB.
+# photographs at qualities of 20 to 90, half or twice this costs about 0.2 dB. Fitted
+# (benchmark: gaussian_blur).
 _NOISE_PER_JUMP = 0.7
 
 # The spectra of photographs fall about as 1 / ρ, and those of smooth scenes faster.
+# Fitted (benchmark: gaussian_blur).
 _SLOPES = (1.0, 1.25, 1.5, 2.0)
 # Squaring the operator leaves no digits for a smaller penalty.
 _LOG_PENALTIES = np.arange(8, -27, -0.25)
+# Limits on the size of the search for the penalty.
 _SAMPLED_MODES, _BINS_PER_FOLD = 400, 8
-# If some modes are weaker than this, they hold noise alone and give its level.
+# If some modes are weaker than this, they hold noise alone and give its level. Fitted
+# (benchmark: gaussian_blur).
 _MILD = 1e-5
 # Else the flat parts give it. They may be texture, so a level above the likeliest is
-# believed only up to this cost for each mode.
+# believed only up to this cost for each mode. Fitted (benchmark: textured_blur).
 _PLAUSIBLE = 0.02
 
 # Only the ends of a long line matter: this many pixels, or sigmas if that is more.

@@ -38,9 +38,11 @@ from ._pixels import in_colours
 # The penalty is chosen on a part with sides of this many pixels, or this many kernels.
 _PART, _KERNELS_IN_PART = 256, 5
 # A pixel may share its noise with those up to two steps away. It comes first itself.
+# Fitted (benchmark: grainy_blur).
 _SHIFTS = np.array(list(product((0, -1, 1, -2, 2), repeat=2)))
 _SHIFTS = _SHIFTS[abs(_SHIFTS).sum(axis=1) <= 2]
-# The noise's local size is measured over a square of this side.
+# The noise's local size is measured over a square of this side. Fitted (benchmark:
+# grainy_blur).
 _WINDOW = 5
 # The width of a gap's rim, and the share of the image's range by which a light's falls.
 _RIM, _STEEP = 2, 0.1

@@ -16,6 +16,7 @@ from .._common import Array, row_blocks
 from ..solver import Settings, fit_system
 
 _NAMES = ("the blur operator", "image")
+# Limits on the size of the history, and of the sample that it is measured on.
 _SAMPLED_LINES, _SAMPLED_PIXELS = 32, 1024
 _HISTORY_POINTS = 60
 

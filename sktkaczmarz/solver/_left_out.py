@@ -29,6 +29,7 @@ from .data import (
     tail_sums,
 )
 
+# A limit on the time.
 _MOST_ROUNDS = 8
 
 

@@ -25,8 +25,10 @@ _REJECTED = 1e-3
 _DROP = 1.92
 # Noise in A must explain the residuals better than a clean A does, by this much in log
 # likelihood. At 6, about one clean A in twenty with coloured noise in B is corrected.
+# Fitted (benchmark: debiased).
 _EVIDENCE = 6.0
 # With no cosines, second-order colours of the noise passed for noise in A in most runs.
+# Fitted (benchmark: debiased).
 _MOST_COSINES = 4
 # The search ends where the noise in A causes this many times as much of the residual as
 # the noise in B could.

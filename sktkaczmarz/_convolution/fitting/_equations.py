@@ -22,6 +22,7 @@ from scipy.linalg import lstsq
 from ..._common import Array, row_blocks, sample_size
 from .._trials import Segments, Trial, Window
 
+# The blocks of time that are held out in turn, as many as scikit-learn has folds.
 _N_BLOCKS = 5
 
 

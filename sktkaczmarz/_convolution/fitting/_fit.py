@@ -20,9 +20,10 @@ from ._ridge import Ridge, given_ridge, ridge_estimate
 from ._smooth import smooth_estimate
 
 # The share of the samples, or of the input's energy, that may be left out with no
-# second thought. Whitening gains enough to be worth twice that.
+# second thought. Whitening gains enough to be worth twice that. Fitted (benchmark:
+# filters).
 _SPARE = 0.05
-# The lags of the autoregression that whitens the noise.
+# The lags of the autoregression that whitens the noise. Fitted (benchmark: filters).
 _ORDER = 4
 # A loss below this share of a target's squares is round-off.
 _NO_LOSS = 1e-11

@@ -17,8 +17,10 @@ _ROUND_OFF = 1e-14
 
 # The penalties that are tried, in e-folds above the likeliest. Coloured noise calls
 # only for more, and a lower one that wins on so few blocks mostly wins by chance.
+# Fitted (benchmark: ridge_filters).
 _TRIED = np.arange(0, 10, 2.0)
-# The blocks matter if holding them out raises the squared error by this factor.
+# The blocks matter if holding them out raises the squared error by this factor. Fitted
+# to recordings with one loud block, whose errors the shortcut misjudges.
 _MATTERS = 2.0
 # Conjugate gradients end once the squared residual has fallen to this share.
 _TOLERANCE, _MOST_ITERATIONS = 1e-2, 25

@@ -30,7 +30,7 @@ _SIZE, _DECAY, _SMOOTHNESS = (-20, 28), (0, 40), (-1, 4)
 _DECAY_UNIT = 4.0
 # artanh(rho) has a standard normal prior around this value. Without it, a shape that is
 # fitted to little signal turns rough to pick out the noise, and held-out blocks cannot
-# tell, since it has seen them.
+# tell, since it has seen them. Fitted (benchmark: filters).
 _USUAL_SMOOTHNESS = 1.0
 
 # Each group of targets costs a search of its own.

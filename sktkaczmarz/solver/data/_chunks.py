@@ -28,6 +28,7 @@ from ._prepared import PreparedRows, Survey
 from ._samples import Means, Samples, Tally, count_rows
 from ._scan import largest_magnitude, magnitude_problems, weighted_mean
 
+# The results of this many chunks are merged in one task, which limits its memory.
 _FAN_IN = 8
 
 

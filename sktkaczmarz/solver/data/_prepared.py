@@ -13,6 +13,7 @@ from ._planes import Planes, aligned_empty
 from ._samples import Samples, Tally, count_rows
 from ._scan import channel_squares, check_if_suspect, squared_row_norms
 
+# Limits on the memory for transformed rows.
 _ALWAYS_KEPT_BYTES = 2**21
 
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**21, 2**24

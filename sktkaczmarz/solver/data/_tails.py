@@ -18,7 +18,8 @@ _CHANCE = 2 * 1.86
 _ENOUGH = 2000
 # The chance that Gaussian noise is taken for an error: that of 4.5 standard deviations,
 # plus this share of the errors found. Clean data then loses next to nothing, and where
-# errors are common the smaller ones are found too (a false discovery rate).
+# errors are common the smaller ones are found too (a false discovery rate). The share
+# is fitted (benchmark: screened).
 _FALSE_ALARM, _FALSE_SHARE = 6.8e-6, 0.02
 # No noise is this many times the typical value of its target. The margin lets the
 # signal of a rare category through.
