@@ -1,5 +1,6 @@
 """Studies of several methods over many systems."""
 
+import inspect
 import math
 import time
 
@@ -264,7 +265,8 @@ def test_a_plain_class_gets_the_seed_and_keeps_its_clock_and_counts():
 
 
 def test_callbacks_are_shared_with_the_caller():
-    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(scoring="r2")
+    Monitor = pytest.importorskip("sklearn.callback").ScoringMonitor
+    monitor = Monitor(**{next(iter(inspect.signature(Monitor).parameters)): "r2"})
     X, y = SYSTEMS[0].X[..., 0], SYSTEMS[0].y[:, 0, 0]
     compare({"a": rows().set_callbacks(monitor)}, [(X, y)])
     assert monitor.get_logs().data
