@@ -269,7 +269,8 @@ def test_callbacks_are_shared_with_the_caller():
     monitor = Monitor(**{next(iter(inspect.signature(Monitor).parameters)): "r2"})
     X, y = SYSTEMS[0].X[..., 0], SYSTEMS[0].y[:, 0, 0]
     compare({"a": rows().set_callbacks(monitor)}, [(X, y)])
-    assert monitor.get_logs().data
+    log = monitor.get_logs()  # scikit-learn 1.10 renames its rows too.
+    assert getattr(log, "data", None) or log.train_scores
 
 
 @pytest.mark.parametrize(
