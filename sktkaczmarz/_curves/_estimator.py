@@ -51,7 +51,14 @@ from .._state import VersionedPickle, all_or_nothing
 from ..solver import FlatTensor, Tensor, check_sides
 from ._fit import fit_curves, gross_entries
 from ._gaps import filled
-from ._samples import Curves, constants, in_units, standardised, warn_of_near_copies
+from ._samples import (
+    Curves,
+    constants,
+    first_copies,
+    in_units,
+    standardised,
+    warn_of_near_copies,
+)
 from ._stages import Stages
 
 # The second stage decomposes five square matrices of this side, at most.
@@ -368,7 +375,7 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
                 "and a value of y, but at least 3 are needed. For one long recording, "
                 "use ConvolutionRegressor or fold_series."
             )
-        firsts = np.unique(copies, return_index=True)[1]
+        firsts = first_copies(copies)
         for kind, name, curves, layout, least in (
             ("Channel", "X", A, self._X_layout, 1),
             ("Target", "y", B, self._y_layout, 3),

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from .._common import Array, adjoint, check_allocation, divide, energy, equal_rows
-from ._samples import Curves
+from ._samples import Curves, first_copies
 
 # The inverse of the stationary covariance is diag(d) - L L* at each frequency. That of
 # the mixture is less by F F'. This is (d, L, F), and none is larger than the data.
@@ -55,8 +55,8 @@ def interpolated(curves: Array) -> Array:
 def _stationary(rows: Array, n_distinct: int) -> tuple[Array, Array]:
     """Return (d, L), from curves that are scaled by the roots of their shares."""
     _, n2, n3 = rows.shape
-    rows = np.fft.rfft(rows, norm="ortho").conj().transpose(2, 0, 1)
-    rows = rows.real if n3 <= 2 else rows
+    rows = np.fft.rfft(rows, norm="ortho").conj() if n3 > 1 else rows
+    rows = (rows.real if n3 <= 2 else rows).transpose(2, 0, 1)
     root = np.sqrt(energy(rows, 1) + 1e-6)  # An empty frequency needs an inverse too.
     values, vectors = principal_axes(rows / root[:, None])
     ridge = _RIDGE * (n2 / n_distinct + 1e-4)
@@ -73,27 +73,25 @@ def _times(curves: Array, diagonal: Array, factor: Array) -> Array:
 
 
 def _strength(curves: Curves) -> float:
-    """Return the strength under which held-out runs of samples are likeliest."""
-    firsts = np.unique(curves.copies, return_index=True)[1]
+    """Return the strength under which two held-out runs of samples are likeliest."""
+    firsts = first_copies(curves.copies)
     some = firsts[:: -(-len(firsts) // _ENOUGH)]
-    X, folds = curves.X[some], curves.folds()[some] % 2
-    weights, cost = np.bincount(curves.copies, curves.weights)[curves.copies[some]], 0
-    for is_new in np.unique(folds)[:, None] == folds:
-        if is_new.all():
-            return _STRENGTHS[-1]
-        shares = weights[~is_new] / weights[~is_new].sum()
-        rows = X - np.tensordot(shares, X[~is_new], 1)
-        rows *= np.sqrt(weights / weights[~is_new].sum())[:, None, None]
-        inverse = _stationary(rows[~is_new], len(shares))
-        gram = _times(rows, *inverse) @ rows.reshape(len(rows), -1).T
-        values, vectors = np.linalg.eigh(gram[np.ix_(~is_new, ~is_new)])
-        along = energy(gram[np.ix_(is_new, ~is_new)] @ vectors, 0)
-        odds = _STRENGTHS[:, None] / len(shares)
-        share, values = (odds / (1 + odds))[:, 0], values.clip(0)
-        squares = gram.diagonal()[is_new].sum() - (along / (values + odds)).sum(axis=1)
-        volume = X[0].size * np.log(share) + np.log1p(values / odds).sum(axis=1)
-        cost += weights[~is_new].sum() * squares / share + weights @ is_new * volume
-    return _STRENGTHS[np.argmin(cost)]
+    X, is_new = curves.X[some], curves.folds()[some] % 2 == 1
+    if is_new.all() or not is_new.any():
+        return _STRENGTHS[-1]
+    weights = np.bincount(curves.copies, curves.weights)[curves.copies[some]]
+    shares, n_seen = weights / weights[~is_new].sum(), np.count_nonzero(~is_new)
+    rows = X - np.tensordot(shares[~is_new], X[~is_new], 1)
+    rows *= np.sqrt(shares)[:, None, None]
+    inverse = _stationary(rows[~is_new], n_seen)
+    gram = _times(rows, *inverse) @ rows.reshape(len(rows), -1).T
+    values, vectors = np.linalg.eigh(gram[np.ix_(~is_new, ~is_new)])
+    along = energy(gram[np.ix_(is_new, ~is_new)] @ vectors, 0)
+    odds = _STRENGTHS[:, None] / n_seen
+    share, values = (odds / (1 + odds))[:, 0], values.clip(0)
+    squares = gram.diagonal()[is_new].sum() - (along / (values + odds)).sum(axis=1)
+    volume = X[0].size * np.log(share) + np.log1p(values / odds).sum(axis=1)
+    return _STRENGTHS[np.argmin(squares / share + shares[is_new].sum() * volume)]
 
 
 def _precision(curves: Curves) -> Precision:

@@ -54,6 +54,11 @@ class Curves(NamedTuple):
         return (_FOLDS * (1 - 1e-9) * middles).astype(int)[self.groups]
 
 
+def first_copies(copies: Array) -> Array:
+    """Return the first row of each set of equal samples."""
+    return np.unique(copies, return_index=True)[1]
+
+
 def constants(curves: Array) -> Array:
     """Return the value of each position that never varies, and NaN for the others."""
     low, high = np.fmin.reduce(curves), np.fmax.reduce(curves)
@@ -83,6 +88,7 @@ def _mean_curves(values: Array, is_known: Array, weights: Array) -> Array:
     steps = divide((pairs * np.diff(mean) ** 2).sum(1), pairs.sum(1), pairs.any(1))
     ratio = divide(scatter, steps, steps > 0)[:, None] * weights.mean()
     doubt = ratio * (divide(1.0, counts, counts > 0) - 1 / weights.sum())
+    # Limits of round-off: the second stands for infinity, and must dwarf the first.
     doubt = np.where(counts > 0, doubt.clip(0, 1e6), 1e12)
     before, after = doubt.copy(), doubt.copy()
     before[:, 0] = after[:, -1] = 0
@@ -119,18 +125,19 @@ def warn_of_near_copies(curves: Curves, y: Array) -> None:
 
     They are not grouped unasked, since new samples may be such copies too.
     """
-    firsts = np.unique(curves.copies, return_index=True)[1]
+    # A cluster that matters holds a share of 1 / columns, so this many show it.
+    firsts = np.random.default_rng(0).permutation(first_copies(curves.copies))
+    firsts = np.sort(firsts[: _PROBES * curves.X[0].size])
     if (most := len(firsts) // 4) < 2:  # A larger cluster is a kind of sample.
         return
-    probes = firsts[:: -(-len(firsts) // _PROBES)]
-    flats = (part.reshape(len(y), -1) for part in (curves.X, y))
-    squares = sum(euclidean_distances(f[probes], f, squared=True) for f in flats)
-    squares, folds = np.asarray(squares)[:, firsts], curves.folds()
+    probes, folds = np.s_[:: -(-len(firsts) // _PROBES)], curves.folds()[firsts]
+    flat = np.concatenate([curves.X[firsts], y[firsts]], 1).reshape(len(firsts), -1)
+    squares = euclidean_distances(flat[probes], flat, squared=True)
     nearest = np.sort(squares, axis=1)[:, 1 : most + 1]
     nearest += 1e-12 * nearest[:, -1:]  # Smaller ones are round-off.
     is_last = _CLOSER**2 * nearest[:, :-1] < nearest[:, 1:]
     is_copy = squares <= np.where(is_last, nearest[:, :-1], -1).max(1, keepdims=True)
-    is_split = np.any(is_copy & (folds[firsts] != folds[probes, None]), axis=1)
+    is_split = np.any(is_copy & (folds != folds[probes, None]), axis=1)
     leverage = np.minimum(curves.X[0].size * is_copy.sum(axis=1) / len(firsts), 1)
     if np.mean(is_split * leverage) > _LEAKED:
         warn(
