@@ -359,6 +359,15 @@ def spike_among_few(seed):
     return gap(CurveRegressor(robust=True).fit(X, y).predict(X), clean)
 
 
+def bad_days(seed):
+    """A logger writes a code on the first days, which are also the coldest."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(np.linspace(-10, 10, 80)[:, None, None], 1, (80, 2, 12))
+    y = rng.normal(X[:, :1], 0.5)
+    y[: 16 - seed % 3 * 4] = -999
+    return gap(CurveRegressor(robust=True).fit(X, y).predict(X), X[:, :1])
+
+
 def filters(seed, prior="auto"):
     """Smooth or rough filters, in white or slow noise."""
     rng, t = np.random.default_rng(seed), np.arange(30)

@@ -49,7 +49,8 @@ from .._inputs import (
 )
 from .._state import VersionedPickle, all_or_nothing
 from ..solver import FlatTensor, Tensor, check_sides
-from ._fit import fit_curves, gross_entries
+from ._cleaning import gross_entries
+from ._fit import fit_curves
 from ._gaps import filled
 from ._samples import (
     Curves,

@@ -1,4 +1,4 @@
-"""The rounds around the two stages: for gaps, for outliers and for the error bars."""
+"""The fit around the two stages: weights for gaps in X, and held-out errors."""
 
 from copy import copy
 from typing import Any, NamedTuple
@@ -6,37 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._common import (
-    Array,
-    are_repeats,
-    divide,
-    equal_rows,
-    silenced,
-    spread_rows,
-    warn,
-)
-from ..solver import (
-    GROSS,
-    check_sides,
-    far_multiple,
-    robust_scale,
-    sorted_median,
-    spread_bound,
-    tied_values,
-)
-from ._gaps import Precision, completed, interpolated
+from .._common import Array, are_repeats, divide, equal_rows, silenced, warn
+from ..solver import check_sides, spread_bound
+from ._cleaning import EXACT, cleaned
+from ._gaps import Precision, completed
 from ._samples import Curves, constants
 from ._stages import PENALTIES, Design, Stages, fit_stages, trial_fit
 
-# The rounds end once the predictions move by less than this share of the errors. It is
-# a tolerance, and the fit warns at the limit.
-_SETTLED, _MOST_ROUNDS = 0.01, 100
-# The limits of the first robust rounds, in standard deviations. Without them, a spike
-# in one of few samples can hide behind the errors that it causes in the others. Fitted
-# (benchmark: spike_among_few).
-_FIRST_LIMITS = [1.0, 2.0]
-# Errors below this share of a target's spread are within the first stage's tolerance.
-_EXACT = 1e-5
 # A second stage that changes held-out predictions by less than this share of their
 # squared error is not judged by them. They may hold only unseen categories. It is also
 # the most harm that the rule lets pass.
@@ -56,18 +32,6 @@ class CurveFit(NamedTuple):
     errors: Array  # On held-out samples. They are NaN for gaps and outliers.
     mixture: Array  # For each target, rows of a penalty and its share.
     position_share: Array
-
-
-def gross_entries(y: Array, weights: Array) -> tuple[Array, Array]:
-    """Mark the values too large for any fit, such as codes, and then the tied ones."""
-    by_position = y[rows := spread_rows(weights)].transpose(1, 2, 0).copy()
-    sizes = abs(y - sorted_median(by_position))
-    is_gross = sizes > GROSS * robust_scale(sizes[rows], tied_values(sizes[rows], 0))
-    usual = sorted_median(by_position.reshape(y.shape[1], 1, -1))
-    is_tied, offsets = tied_values(y, usual), abs(y - usual)
-    # A code that fills most of a position is its median. A true peak would vary.
-    is_far = offsets > GROSS * robust_scale(offsets[rows], is_tied[rows], 0)
-    return is_gross | (is_far & (sizes == 0)), is_tied
 
 
 def fit_curves(
@@ -95,7 +59,7 @@ def fit_curves(
     for _ in range(_MOST_REVISIONS * n_gaps.any()):
         with silenced():
             variance, added = fit_with(trust)[3:]
-        ratios = added.sum(axis=2) / (variance.sum(axis=1) + _EXACT**2)
+        ratios = added.sum(axis=2) / (variance.sum(axis=1) + EXACT**2)
         # Ideally 1 / (1 + ratio), but small ratios are too uncertain to act on.
         before, trust = trust, 1 / np.hypot(1, ratios.mean(axis=1))
         if np.mean(abs(np.log(trust / before))[n_gaps > 0]) < _ALIKE:
@@ -134,7 +98,7 @@ def _variances(
         if added.any():  # A step towards the likeliest values of both.
             excess = _inner(curves, added, squares - variance).clip(0)
             extra = added * excess / (_inner(curves, added, added) + _TINY)
-            own = is_known / (1 + extra / (variance + _EXACT**2))
+            own = is_known / (1 + extra / (variance + EXACT**2))
             total, count = curves.mean(own**2 * squares), curves.mean(own)
     return variance, extra
 
@@ -157,7 +121,7 @@ def _fit_targets(estimator: Any, curves: Curves, y: Array, is_tied: Array) -> Cu
             "fewer and wider positions.",
             ConvergenceWarning,
         )
-    targets, is_outlier = _cleaned(estimator, design, y, is_tied)
+    targets, is_outlier = cleaned(estimator, design, y, is_tied)
     counts = is_known & np.isnan(constants(np.where(is_outlier, np.nan, y)))
     stages, _, mixture = fit_stages(estimator, design, targets, counts)
     errors, kept, share = _held_out_errors(estimator, curves, targets, counts, mixture)
@@ -207,81 +171,6 @@ def _fit_by_own_samples(
         mixture[targets], share[targets] = part[4:]
     stages = fit_stages(estimator, design, y, None, mixture)[0]
     return CurveFit(stages, y, is_outlier, errors, mixture, share)
-
-
-def _cleaned(
-    estimator: Any, design: Design, y: Array, is_tied: Array
-) -> tuple[Array, Array]:
-    """Return y with its gaps filled and its outliers moved in, and the outliers' mask.
-
-    Each round compares y with leave-one-out predictions, so that no spike confirms
-    itself. A gap gets the prediction plus the errors on both sides of it.
-    """
-    curves, is_known, is_outlier = design.curves, ~np.isnan(y), np.zeros(y.shape, bool)
-    if curves.noise is None and is_known.all():
-        return y, is_outlier
-    targets, before = interpolated(y), np.full_like(y, np.inf)
-    step, last = np.ones(y.shape[1]), np.zeros_like(y)
-    first_limits = [] if curves.noise is None else _FIRST_LIMITS
-    for most in [*first_limits, *[np.inf] * _MOST_ROUNDS]:
-        residuals, mixture = trial_fit(estimator, design, targets, is_known)[1:]
-        spare = design.spare(design.gains(mixture))[..., None]
-        expected = targets - residuals / spare
-        errors = y - expected
-        exact = _EXACT * _size(curves, targets - curves.mean(targets))
-        if curves.noise is not None:
-            errors, is_outlier = _limited(
-                curves, errors, is_tied, is_outlier, exact, most
-            )
-        errors = interpolated(errors)
-        # A full step in all the gaps at once can overshoot.
-        change = np.where(is_known, 1, spare) * (expected + errors - targets)
-        # Medians and the first stage's stop can jump. Shorter steps end such a cycle.
-        has_turned = curves.mean(change * last).sum(axis=1) < 0
-        step = np.where(has_turned, step / 2, np.minimum(1.1 * step, 1))
-        targets += step[:, None] * change
-        moved = step * _size(curves, (expected - before)[..., is_known.any((0, 1))])
-        if most == np.inf and np.all(
-            moved <= _SETTLED * (_size(curves, errors) + exact)
-        ):
-            return targets, is_outlier
-        before, last = expected, change
-    warn(
-        f"The fit was still changing after {_MOST_ROUNDS} rounds of estimating the "
-        "gaps and outliers in y. Drop the samples that are mostly gaps or outliers.",
-        ConvergenceWarning,
-    )
-    return targets, is_outlier
-
-
-def _limited(
-    curves: Curves,
-    errors: Array,
-    is_tied: Array,
-    was_outlier: Array,
-    least: Array,
-    most: float,
-) -> tuple[Array, Array]:
-    """Return errors with the outliers moved in, and their mask, by `screening`'s limit.
-
-    Errors are clipped, as suits the heavy tails of real curves. Those beyond twice the
-    limit are spikes, and count for less the further out they are.
-    """
-    noise, counts = np.asarray(curves.noise), curves.sample_weight
-    rows = spread_rows((curves.weights if counts is None else counts) * noise**2)
-    middle = sorted_median(errors[rows].transpose(1, 2, 0))
-    sizes = abs(errors - middle) / noise[:, None, None]
-    found = was_outlier[rows].mean(axis=(0, 2))[:, None]
-    limit = np.minimum(far_multiple(found, sizes[rows, 0].size), most)
-    limit = limit * robust_scale(sizes[rows], is_tied[rows])
-    limit = np.fmax(limit, least[:, None] + _TINY)
-    near = limit / np.fmax(sizes, limit)
-    return middle + (errors - middle) * near * np.minimum(2 * near, 1), near < 1
-
-
-def _size(curves: Curves, values: Array) -> Array:
-    """Return the root mean square of each target."""
-    return np.sqrt(curves.mean(values**2).mean(axis=1))
 
 
 def _held_out_errors(

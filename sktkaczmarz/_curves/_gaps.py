@@ -80,7 +80,7 @@ def _strength(curves: Curves) -> float:
     if is_new.all() or not is_new.any():
         return _STRENGTHS[-1]
     weights = np.bincount(curves.copies, curves.weights)[curves.copies[some]]
-    shares, n_seen = weights / weights[~is_new].sum(), np.count_nonzero(~is_new)
+    shares, n_seen = weights / weights[~is_new].sum(), len(X[~is_new])
     rows = X - np.tensordot(shares[~is_new], X[~is_new], 1)
     rows *= np.sqrt(shares)[:, None, None]
     inverse = _stationary(rows[~is_new], n_seen)

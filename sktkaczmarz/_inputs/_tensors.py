@@ -171,11 +171,12 @@ def read_X_like(
 ) -> Tensor:
     """Return X, in any layout, as a tensor with the rows' shape seen in fit."""
     n2, n3 = layout["tensor_shape"]
+    aligned = align(X, layout, "X")
     if is_labelled(X):
         labels = layout.get("labels") or read_labels(X, "X")
         array = read_frame(X, labels, "X", keep_sparse)[0]
     else:
-        array = as_real(align(X, layout, "X"), "X", True, keep_sparse)
+        array = as_real(aligned, "X", True, keep_sparse)
         _check_rank(array)
         array = in_grid_order(array, layout)
     if array.shape[1:] not in ((n2, n3), (n2 * n3,)):
@@ -193,7 +194,7 @@ def read_X_like(
             f"{problem}: expected shape {(n1, n2, n3)} or flat {(n1, n2 * n3)}, got "
             f"shape {array.shape}. {hint}"
         )
-    warn_of_other_clock(row_labels(align(X, layout, "X")), layout.get("clock"))
+    warn_of_other_clock(row_labels(aligned), layout.get("clock"))
     return array.reshape(array.shape[0], n2, n3)
 
 

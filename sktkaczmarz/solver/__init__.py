@@ -38,6 +38,7 @@ from .data import (
     Tensor,
     check_values,
     far_multiple,
+    pooled_scale,
     predict,
     robust_scale,
     sorted_median,

@@ -21,7 +21,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sktkaczmarz import CurveRegressor, SparseKaczmarzRegressor, TensorKaczmarzRegressor
-from sktkaczmarz._curves import _fit, _gaps, _samples, _stages
+from sktkaczmarz._curves import _cleaning, _gaps, _samples, _stages
 from sktkaczmarz.metrics import tensor_scorer
 
 
@@ -203,7 +203,7 @@ def test_doubtful_fits_warn(monkeypatch):
     B[4:, 1, 5:] = np.nan
     with pytest.warns(ConvergenceWarning, match="58% gaps"):
         CurveRegressor().fit(X, B)
-    monkeypatch.setattr(_fit, "_MOST_ROUNDS", 2)
+    monkeypatch.setattr(_cleaning, "_MOST_ROUNDS", 2)
     with pytest.warns(ConvergenceWarning, match="still changing"):
         CurveRegressor(robust=True).fit(X, Y + 1e3 * np.isnan(with_gaps(Y)))
 

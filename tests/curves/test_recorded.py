@@ -157,7 +157,7 @@ def test_groups_are_routed_and_checked():
             CurveRegressor().fit(X, y, groups=bad)
 
 
-@pytest.mark.parametrize("base", [0, 5])
+@pytest.mark.parametrize("base", [0, 5, 10 * np.sin(HOURS)])
 def test_a_robust_fit_keeps_a_target_that_is_mostly_one_value(base):
     rng = np.random.default_rng(0)
     X = (rng.random((400, 1, 1)) < 0.25) * rng.exponential(size=(400, 1, 12))
@@ -177,6 +177,34 @@ def test_a_robust_fit_and_its_band_ignore_codes(code):
     assert model.outlier_mask_[::7, 0, 4].all()
     assert miss(model, *new) < 0.22
     assert_allclose(model.predict(new[0], True)[1], 0.2, rtol=0.25)
+
+
+@pytest.mark.parametrize("code", [-150, -9999])
+@pytest.mark.parametrize("where", [np.s_[:16], np.s_[:32], np.s_[:32, :, 4]])
+def test_a_run_of_codes_does_not_confirm_itself(where, code):
+    (X, y), new = seasons(0), seasons(1)
+    y[where] = code
+    model = CurveRegressor(robust=True).fit(X, y)
+    assert model.outlier_mask_[where].all()
+    assert miss(model, *new) < 0.55
+    assert rms(model.predict(new[0], True)[1]) == pytest.approx(0.5, rel=0.15)
+
+
+def test_a_value_that_may_be_a_code_and_outnumbers_the_others_gets_a_warning():
+    X, y = seasons(0)
+    y[:100, 0, 4] = -999
+    with pytest.warns(UsageWarning, match="Position 4 of target 0 in y is -999"):
+        CurveRegressor(robust=True).fit(X, y)
+    y[100:, 0, 4] = -999  # Now it is a constant position.
+    assert np.all(CurveRegressor(robust=True).fit(X, y).predict(X)[..., 4] == -999)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_robust_fit_keeps_a_rare_category_that_is_the_only_signal(seed):
+    rng, X = np.random.default_rng(seed), white(seed)[0]
+    X[:, 0] = np.arange(160)[:, None] < 16
+    clean = 1000 * X[:, :1]
+    assert miss(CurveRegressor(robust=True).fit(X, rng.normal(clean)), X, clean) < 0.4
 
 
 @pytest.mark.parametrize("basis", ["fft", "dct"])

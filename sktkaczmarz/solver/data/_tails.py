@@ -65,7 +65,9 @@ def robust_scale(sizes: Array, is_tied: Array, most: Array | float = np.inf) -> 
     return np.maximum(own * is_trusted, pooled_scale(sizes, is_tied))
 
 
-def far_multiple(found: Array, count: int, is_complex: Array | int = 0) -> Array:
+def far_multiple(
+    found: Array | float, count: int, is_complex: Array | int = 0
+) -> Array:
     """Return the multiple of that scale from which a residual is a gross error.
 
     `found` is the share of errors so far among a target's `count` values.
