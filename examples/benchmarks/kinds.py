@@ -252,6 +252,15 @@ def positive(seed):
     return gap(solve(form(A), b, bounds=(0, None)).coef, truth)
 
 
+def staircase(seed):
+    """A rising curve, whose unknowns are its jumps. Some systems are wide."""
+    rng, (n, p) = np.random.default_rng(seed), ((150, 60), (150, 200))[seed % 2]
+    A = 1.0 * (np.linspace(0, 1, n)[:, None] >= np.linspace(0, 1, p))
+    clean = A @ (rng.normal(size=p) - 1).clip(0)
+    b = problems.with_noise(clean, 10 ** rng.uniform(-4, -2), rng)
+    return gap(A @ solve(A, b, bounds=(0, None)).coef.ravel(), clean)
+
+
 def scanned(seed):
     """The data comes from a grid that is twice as fine as the matrix's."""
     rng = np.random.default_rng(seed)
@@ -295,6 +304,14 @@ def photograph_scan(seed):
     b = problems.with_noise(scan_matrix(n, n_angles, 2) @ fine.ravel(), 0.02, rng)
     image = reconstruct(scan_matrix(n, n_angles), b, (n, n))
     return gap(image, fine.reshape(n, 2, n, 2).mean(axis=(1, 3)))
+
+
+def weighted_scan(seed):
+    """One ray in five is a hundred times as precise as the others."""
+    rng, (A, _, truth) = np.random.default_rng(seed), scanned(seed)
+    clean, weights = A @ truth.ravel(), np.where(rng.random(A.shape[0]) < 0.2, 1e4, 1)
+    b = rng.normal(clean, 0.05 * clean.std() / np.sqrt(weights))
+    return gap(reconstruct(A, b, truth.shape, sample_weight=weights), truth)
 
 
 def unequal_scan(seed):

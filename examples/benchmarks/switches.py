@@ -27,7 +27,7 @@ SPARSE = {
     "rare_categories": 10,
     "sparse_table": 100,
 }
-BOUNDED = {"peaks": 12, "positive": 50, "bounded_scan": 20}
+BOUNDED = {"peaks": 12, "positive": 50, "staircase": 12, "bounded_scan": 20}
 IMAGES = {"scan": 12, "other_images": 12}
 DEFAULT = {"regression": 200, "ill_posed": 100, "tensors": 40, "table": 150}
 DEFAULT |= {"unlike_targets": 20, "hum": 20, "smooth_filter": 20, "tiny_or_clean": 60}
@@ -55,13 +55,14 @@ SWITCHES = {
     "_bounded._FALL": (0, BOUNDED),
     "_bounded._FALL_TO_GOAL": (0.93, {"positive_to_noise": 30}),
     "_bounded._ABOVE": (1e100, BOUNDED),
+    "_bounded._LEAST_SPARE": (1e-9, BOUNDED),
     "_bounded._CAUTION": (0, BOUNDED),
     "_bounded._SPARED": (1, BOUNDED),
     "_bounded._FAR": (1e9, BOUNDED),
     "_bounded._MOST_HEIGHT": (1e9, BOUNDED),
     "_bounded._LEAST_ROWS": (0, BOUNDED),
     "_bounded._MANY_ROWS": (1e9, {"shuffled_scan": 20}),
-    "_levelling.HEAVY": (1e100, BOUNDED | IMAGES),
+    "_levelling.HEAVY": (1e100, BOUNDED | {"weighted_scan": 8}),
     "_levelling._LIGHTEST": (0.5, BOUNDED | IMAGES),
     "_levelling._ITERATIONS": (0, BOUNDED | IMAGES),
     "_twins._NUDGED_NUMBERS": (0, BOUNDED | IMAGES),
@@ -72,6 +73,7 @@ SWITCHES = {
     "_twins._EXPLAINED": (1e9, BOUNDED | IMAGES),
     "_variation._FIRST": (0.005, IMAGES),
     "_variation._FALL": (0.3, IMAGES),
+    "_variation._MOST_STAGE_STEPS": (8, IMAGES | {"grainy_blur": 8}),
     "_variation._IF_WAITING": (15, IMAGES),
     "_variation._MOST_MOMENTUM": (1, IMAGES),
     "_variation._LAG": (1e100, IMAGES | {"unequal_scan": 3}),

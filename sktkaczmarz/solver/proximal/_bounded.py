@@ -64,6 +64,10 @@ _SPARED = 300.0
 # A squared residual this many times the noise's needs a correction. That is 5% in the
 # residual, which is about the uncertainty of a noise level from 200 rows.
 _ABOVE = 1.1
+# An estimate of the noise may be too low by 1 / s², where s is the share of rows that
+# its fit leaves to spare. That is the factor of generalised cross-validation. Below
+# this share it stays at about ten. Fitted (benchmark: staircase, bounded_scan).
+_LEAST_SPARE = 1 / 3
 # With this many rows for each channel, even least squares hardly overfits. So no rows
 # are held out. Fitted (benchmark: peaks).
 _MOST_HEIGHT = 20
@@ -71,6 +75,35 @@ _MOST_HEIGHT = 20
 # the formula does. Below _MANY_ROWS, a fit should not depend on their order unless that
 # has a meaning. The latter is fitted (benchmark: shuffled_scan).
 _LEAST_ROWS, _MANY_ROWS = 120, 1000
+
+
+class _Reach(NamedTuple):
+    """How far the fit without bounds went, on the channels divided by their `units`."""
+
+    units: Array
+    penalties: Array  # The ridge penalties that it resembles.
+    strongest: float  # The largest eigenvalue.
+    weakest: float  # The least one that it fitted.
+    noise: Array  # The squared residual that each target's noise accounts for,
+    margin: Array  # and the factor by which that may be too low.
+
+
+def _reach_of(plan: Plan, system: System) -> _Reach:
+    transform, n = system.transform, plan.modes.spectrum.n
+    noise = n * transform.parseval @ plan.noise()
+    # Errors of the model hide in the fitted directions, the more so with few to spare.
+    spare = 1 - transform.multiplicity @ plan.freedom() / (transform.n3 * max(n, 1))
+    margin = _ABOVE / np.maximum(spare, _LEAST_SPARE) ** 2
+    if plan.modes.units is not None and not has_unequal_units(plan.modes.units):
+        plan = plan.plain or plan
+    units = np.ones(system.n2) if plan.modes.units is None else plan.modes.units
+    values = plan.modes.spectrum.eigenvalues
+    weakest = max(plan.penalties().min(), values[values > 0].min(initial=values.max()))
+    # Ridge must leave no larger share of any direction unfitted than the plan does.
+    left = 1 - plan.path.share(plan.stops)
+    matching = (values[..., None] * left / np.maximum(1 - left, 1e-16)).max(axis=1)
+    penalties = np.minimum(plan.penalties(), matching)
+    return _Reach(units, penalties, values.max(), weakest, noise, margin)
 
 
 class _Gains:
@@ -98,15 +131,18 @@ class _Gains:
         self._lows.append(np.log(self._record + 1e-300).mean())
         self._residuals.append(residual)
 
-    def have_ended(self, minima: Minima, fall: float) -> bool:
-        """Tell whether the steps should end. No gain counts long after a minimum."""
+    def have_ended(self, minima: Array, fall: float) -> bool:
+        """Tell whether the steps should end. No gain counts long after a minimum.
+
+        `minima` holds the steps (2, targets) at which the two scores were lowest.
+        """
         k = len(self._lows) - 1
         is_falling = self._residuals[k] < fall * self._residuals[int(k / _PATIENCE)]
-        if is_falling and k <= 2 * minima.held_out_step:
+        if is_falling and k <= 2 * minima[1].max():
             return False
         if k <= self._restart + self._least_steps:
             return False
-        return k > _PATIENCE * min(self._last, 2 * minima.steps.max()) + _GRACE
+        return k > _PATIENCE * min(self._last, 2 * minima.min(axis=0).max()) + _GRACE
 
     def are_large(self, minima: Minima) -> bool:
         """Tell whether the second half of the steps still gained much."""
@@ -122,11 +158,17 @@ def _best_step(
     twins: Twins,
     steps: Steps,
     weakening: Levelling,
+    reach: _Reach,
     least_steps: float,
     recorder: Recorder,
     held_out: System | None,
 ) -> Answer:
-    """Keep each target's best step, by cross-validation or by the named rule."""
+    """Keep each target's best step, by cross-validation or by the named rule.
+
+    Held-out runs of rows may hold what no other row shows, such as the place of a jump.
+    Their error is then lowest far above the noise. Such a minimum is in doubt, and is
+    dismissed once the formula's score has fallen by the same margin.
+    """
     transform, n4 = system.transform, system.targets.shape[2]
     # Before levelling, a few strong rows or directions could meet `tol` by themselves.
     sizes = squares_by_target(system), twins.squares(weakening.times(system.targets))
@@ -136,7 +178,7 @@ def _best_step(
     caution = _CAUTION / np.sqrt(system.tally.rows)
     fall = _FALL_TO_GOAL if goal == "discrepancy" else _FALL
     reason: str = "gcv" if goal == "discrepancy" else goal
-    warnings = []
+    warnings, doubted = [], np.zeros(n4)  # The formula's score at a minimum in doubt.
     for k, (coef, missed) in enumerate(steps):
         own = weakening.restore(missed[..., :n4])
         squares = transform.parseval @ system.squares_of(own)
@@ -153,7 +195,11 @@ def _best_step(
             scores[0] = squares_by_target(held_out, x)
         minima.add(k, scores, coef[:, :n4])
         gains.add(scores[0], float(np.sqrt(levelled.sum())))
-        if gains.have_ended(minima, fall):
+        is_far = squares > reach.margin * reach.noise
+        doubted = np.where(minima.each_step[1] == k, is_far * scores[0], doubted)
+        minima.dismiss_held_out(doubted > reach.margin * scores[0])
+        formula, held = minima.each_step
+        if gains.have_ended(np.array([formula, np.where(doubted, np.inf, held)]), fall):
             break
         if k == (settings.max_iter or MOST_STEPS):
             if settings.max_iter is not None:
@@ -163,27 +209,6 @@ def _best_step(
             break
     best = transform.to_matrices(minima.coef())
     return Answer(best, reason, warnings)
-
-
-class _Reach(NamedTuple):
-    """How far the fit without bounds went, on the channels divided by their `units`."""
-
-    units: Array
-    penalties: Array  # The ridge penalties that it resembles.
-    strongest: float  # The largest eigenvalue.
-    weakest: float  # The least one that it fitted.
-
-
-def _reach_of(plan: Plan, system: System) -> _Reach:
-    if plan.modes.units is not None and not has_unequal_units(plan.modes.units):
-        plan = plan.plain or plan
-    units = np.ones(system.n2) if plan.modes.units is None else plan.modes.units
-    values = plan.modes.spectrum.eigenvalues
-    weakest = max(plan.penalties().min(), values[values > 0].min(initial=values.max()))
-    # Ridge must leave no larger share of any direction unfitted than the plan does.
-    left = 1 - plan.path.share(plan.stops)
-    matching = (values[..., None] * left / np.maximum(1 - left, 1e-16)).max(axis=1)
-    return _Reach(units, np.minimum(plan.penalties(), matching), values.max(), weakest)
 
 
 def _levelling_for(system: System, reach: _Reach, scale: Array) -> Levelling:
@@ -251,7 +276,16 @@ def _stepped_answer(
     )
     least = min(needed, _FAR)
     answer = _best_step(
-        system, settings, goal, twins, steps, weakening, least, recorder, held_out
+        system,
+        settings,
+        goal,
+        twins,
+        steps,
+        weakening,
+        reach,
+        least,
+        recorder,
+        held_out,
     )
     is_unfinished = answer.reason == "max_iter" and settings.max_iter is None
     if answer.reason in ("gcv", "validation") and not recorder.was_stopped:

@@ -16,7 +16,7 @@ from ..._common import Array, adjoint, divide, energy, row_blocks, svd
 from ..systems import Factor, Products, SameSystem, Sums, System, Terms
 
 # A row is heavy if it is HEAVY times as strong as this quantile of the rows. Fitted
-# (benchmark: positive, peaks).
+# (benchmark: weighted_scan, peaks).
 HEAVY, _LIGHTEST = 30.0, 0.1
 # The least and the most directions that are sought, and the power iterations for them.
 # The first two limit the memory. The last is fitted (benchmark: other_images).

@@ -183,10 +183,14 @@ class Minima:
         self.is_falling = np.any(is_decisive & (scores < self._latest), axis=0)
         self._latest = scores
 
+    def dismiss_held_out(self, targets: Array) -> None:
+        """Let the formula alone decide for these targets, from now on."""
+        self.lowest[1, targets], self._steps[1, targets] = -np.inf, np.inf
+
     @property
-    def held_out_step(self) -> float:
-        """Return the last step at which a held-out error was lowest, or infinity."""
-        return self._steps[1].max()
+    def each_step(self) -> Array:
+        """Return the steps (2, targets) of the minima, or infinity if there is none."""
+        return self._steps
 
     @property
     def steps(self) -> Array:

@@ -31,9 +31,10 @@ from ._twins import Minima, Probe, Twins
 # later one by _FALL times as much. The last alpha is 1e-8 times the first. Fitted
 # (benchmark: scan, other_images).
 _FIRST, _FALL, _N_STAGES = 0.5, 0.7, 52
-# Stage s takes 4 + s steps, up to this many, since smooth images converge sooner. Fewer
-# are enough on a path that waits for a stage that lags. Both are fitted to the scans of
-# images.py, where they change errors by up to 5%.
+# Stage s takes 4 + s steps, up to this many, since smooth images converge sooner.
+# Fitted (benchmark: grainy_blur). A path that waits for a stage that lags takes
+# fewer. That is fitted to scans of 96 pixels a side, where it gains up to 5%.
+# Small images lose by it.
 _MOST_STAGE_STEPS, _IF_WAITING = 15, 8
 # The momentum carries over from stage to stage. More than this would overshoot. Fitted
 # to scans of 96 pixels a side, where it gains up to 9%. Small masked images lose by it.

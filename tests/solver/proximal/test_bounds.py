@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import dask.array as da
+import kinds
 import numpy as np
 import oracle
 import pytest
@@ -334,3 +335,22 @@ def test_a_fit_of_overlapping_peaks_ends_near_the_noise(seed, n_peaks, form):
     found = solve(form(A), B, bounds=(0, None)).coef[..., 0]
     least = [nnls(A, b)[1] for b in B.T]
     assert np.all(np.linalg.norm(A @ found - B, axis=0) < 1.2 * np.array(least))
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rising_curve_is_fitted_down_to_the_noise(seed, form):
+    """No other row shows where a jump lies within a held-out run."""
+    rng, A = np.random.default_rng(seed), np.tri(50).repeat(3, axis=0)
+    truth = (rng.normal(size=(50, 2)) - 0.5).clip(0)
+    B = rng.normal(A @ truth, [1e-3, 1e-2])
+    found = solve(form(A), B, bounds=(0, None)).coef[..., 0]
+    least = [nnls(A, b)[1] for b in B.T]
+    assert np.all(np.linalg.norm(A @ found - B, axis=0) < 1.2 * np.array(least))
+
+
+@pytest.mark.parametrize("seed", [3, 29])
+def test_a_true_bound_helps_a_scan_from_very_few_views(seed):
+    A, b, truth = kinds.scanned(seed)
+    free, bounded = (solve(A, b, bounds=pair).coef for pair in (None, (0, None)))
+    assert gap(bounded.ravel(), truth.ravel()) < 0.8 * gap(free.ravel(), truth.ravel())
