@@ -15,6 +15,7 @@ WITNESSES = {
     "_lasso._LOOK_AHEAD": ("sparse_regression", 27),
     "_lasso._CANCELLING": ("polynomial", 4),
     "_bounded._PATIENCE": ("positive", 40),
+    "_bounded._GRACE": ("positive", 48),
     "_bounded._FALL": ("positive", 40),
     "_bounded._FALL_TO_GOAL": ("positive_to_noise", 18),
     "_bounded._ABOVE": ("peaks", 11),
@@ -22,12 +23,14 @@ WITNESSES = {
     "_bounded._CAUTION": ("bounded_scan", 2),
     "_bounded._SPARED": ("bounded_scan", 10),
     "_bounded._MOST_HEIGHT": ("peaks", 0),
+    "_bounded._LEAST_ROWS": ("short_curve", 14),
     "_bounded._MANY_ROWS": ("shuffled_scan", 10),
     "_levelling.HEAVY": ("weighted_scan", 6),
     "_levelling._LIGHTEST": ("peaks", 4),
     "_levelling._ITERATIONS": ("other_images", 11),
     "_twins._NUDGED_NUMBERS": ("other_images", 5),
     "_twins._RUN": ("bounded_scan", 17),
+    "_twins._LEAST_RUNS": ("bounded_scan", 2),
     "_twins._HELD_NUMBERS": ("bounded_scan", 2),
     "_twins._EARLY": ("photograph_scan", 0),
     "_twins._AMPLIFICATION": ("scan", 6),
@@ -83,9 +86,7 @@ WITNESSES = {
 }
 # These only save time, or have a test of their own beside their module's.
 OTHERS = {
-    "_bounded._GRACE",
     "_bounded._FAR",
-    "_bounded._LEAST_ROWS",
     "_plan._LEAST_GAIN",
     "_damping.LEAST_GAIN",
     "_stopping._PLANNED_PATIENCE",

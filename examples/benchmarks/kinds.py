@@ -261,6 +261,18 @@ def staircase(seed):
     return gap(A @ solve(A, b, bounds=(0, None)).coef.ravel(), clean)
 
 
+def short_curve(seed):
+    """Peaks, decays or jumps, from up to a hundred rows."""
+    rng = np.random.default_rng(seed)
+    t, p = np.linspace(0, 1, rng.choice([8, 15, 30, 60, 100]))[:, None], (4, 10, 30)
+    places = np.linspace(0, 1, rng.choice(p))
+    shapes = np.exp(-50 * (t - places) ** 2), np.exp(-t * 100**places / 3), t >= places
+    A = 1.0 * shapes[seed % 3]
+    clean = A @ (rng.normal(size=len(places)).clip(0) + (places == 1))
+    b = problems.with_noise(clean, 10 ** rng.uniform(-3, -1), rng)
+    return gap(A @ solve(A, b, bounds=(0, None)).coef.ravel(), clean)
+
+
 def scanned(seed):
     """The data comes from a grid that is twice as fine as the matrix's."""
     rng = np.random.default_rng(seed)

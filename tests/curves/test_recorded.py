@@ -202,7 +202,7 @@ def test_a_value_that_may_be_a_code_and_outnumbers_the_others_gets_a_warning():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_robust_fit_keeps_a_rare_category_that_is_the_only_signal(seed):
     rng, X = np.random.default_rng(seed), white(seed)[0]
-    X[:, 0] = np.arange(160)[:, None] < 16
+    X[:, 0] = np.arange(160)[:, None] < 4
     clean = 1000 * X[:, :1]
     assert miss(CurveRegressor(robust=True).fit(X, rng.normal(clean)), X, clean) < 0.4
 

@@ -73,7 +73,7 @@ _LEAST_SPARE = 1 / 3
 _MOST_HEIGHT = 20
 # Runs that are held out need this many rows, a dozen in each fold, to tell more than
 # the formula does. Below _MANY_ROWS, a fit should not depend on their order unless that
-# has a meaning. The latter is fitted (benchmark: shuffled_scan).
+# has a meaning. Fitted (benchmark: short_curve, shuffled_scan).
 _LEAST_ROWS, _MANY_ROWS = 120, 1000
 
 

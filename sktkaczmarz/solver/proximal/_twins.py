@@ -23,7 +23,7 @@ _NUDGE = 1e-3
 # other_images).
 _NUDGED_NUMBERS, _MOST_NUDGED = 2000, 15
 # One in _FOLDS runs of rows is held out. They are this long, or shorter if that would
-# make fewer than _LEAST_RUNS. Fitted (benchmark: scan).
+# make fewer than _LEAST_RUNS. Fitted (benchmark: scan, bounded_scan).
 _RUN, _FOLDS, _LEAST_RUNS = 24, 10, 40
 # With few rows, which of them are held out is mostly chance. So more twins each hold
 # out another fold, until their targets hold this many numbers. Fitted (benchmark:
