@@ -263,9 +263,7 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         self._is_seen = ~np.isnan(A).all(axis=0).ravel()
         self._constants = constants(np.where(fit.is_outlier, np.nan, B))
         self.estimator_, *self._second = fit.stages
-        # Where y was never known, it may be anywhere in the range of its target.
-        spread = 1 + divide(y_mean, y_scale, y_scale > 0).var(axis=1, keepdims=True)
-        self._std = np.sqrt(variance + spread * np.isnan(B).all(axis=0))
+        self._std = _band(variance, B[first_copies(copies)], y_mean, y_scale)
         self.position_share_ = fit.position_share
         unit = X_scale[..., None]
         coef = divide(self.estimator_.coef_ * y_scale, unit, unit > 0)
@@ -447,6 +445,16 @@ def _group_numbers(groups: ArrayLike, X: Data, is_used: Array, B: Array) -> Arra
             "group can be held out. Pass more groups, or leave groups out."
         )
     return numbers
+
+
+def _band(variance: Array, y: Array, mean: Array, scale: Array) -> Array:
+    """Return standard deviations that also allow for the doubt in the mean of y."""
+    counts = np.sum(~np.isnan(y), axis=0)
+    # Held-out errors include that doubt only for the best-known positions.
+    doubt = 1 / np.maximum(counts, 1) - 1 / counts.max(axis=1, keepdims=True)
+    # Where y was never known, it may be anywhere in the range of its target.
+    spread = 1 + divide(mean, scale, scale > 0).var(axis=1, keepdims=True)
+    return np.sqrt(variance * (1 + doubt) + spread * (counts == 0))
 
 
 def _warn_of_one_slice(A: Array, B: Array) -> None:

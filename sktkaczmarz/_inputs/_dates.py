@@ -57,13 +57,22 @@ def clock_of(labels: pd.Index | None, n3: int) -> dict[str, Any] | None:
     return {"step": step, "first": int(local[0]), "zone": zone, "instants": instants}
 
 
+def _start_alike(dates: pd.DatetimeIndex, clock: dict[str, Any]) -> Array:
+    """Mark the dates that start when those of the fit did, in the fit's time zone."""
+    if dates.tz and clock["zone"] not in (None, str(dates.tz)):
+        try:
+            dates = dates.tz_convert(clock["zone"])
+        except (KeyError, ValueError):  # The text of a dateutil zone is not its name.
+            instants = dates.as_unit("s").asi8 % clock["step"]
+            return np.isin(instants, clock["instants"])
+    return (_seconds(dates) - clock["first"]) % clock["step"] == 0
+
+
 def warn_of_other_clock(labels: pd.Index | None, clock: dict[str, Any] | None) -> None:
     """Warn if most curves start at another time than those of the fit."""
     if clock is None or (dates := _dates(labels)) is None:
         return
-    is_alike = (_seconds(dates) - clock["first"]) % clock["step"] == 0
-    if dates.tz and clock["zone"] not in (None, str(dates.tz)):
-        is_alike = np.isin(dates.as_unit("s").asi8 % clock["step"], clock["instants"])
+    is_alike = _start_alike(dates, clock)
     if is_alike.mean() < 0.5:
         form, first = "%A at %H:%M", pd.Timestamp(clock["first"], unit="s")
         warn(

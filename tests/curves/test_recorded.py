@@ -104,6 +104,16 @@ def test_a_position_that_is_seldom_known_does_no_harm(make, side, n_known):
     assert errors[1] < 1.2 * errors[0]
 
 
+def test_the_band_allows_for_a_mean_that_rests_on_one_sample():
+    found = []
+    for rng in map(np.random.default_rng, range(12)):
+        X = white(0)[0]
+        y, new = rng.normal(0.3 * X[:, :1] + rng.normal(0, 10, 12), 1, (2, 160, 1, 12))
+        y[1:, :, 4:7] = np.nan
+        found.append(coverage(CurveRegressor().fit(X, y), X, new)[4:7])
+    assert np.mean(found) > 0.9  # A band for the noise alone would hold 83%.
+
+
 def test_one_part_of_a_day_predicts_another():
     days = seasons(0, 300)[0][:, :1]
     X, y = np.where(HOURS < 8, days, np.nan), np.where(HOURS >= 8, days, np.nan)

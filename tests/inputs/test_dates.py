@@ -65,3 +65,21 @@ def test_curves_that_start_at_another_time(Model):
     assert len(model.predict(weeks[-3:])) == 3
     with pytest.warns(UsageWarning, match="start on Wednesday.*started on Monday"):
         model.predict(fold_series(hours[48:], "7D", "drop"))
+
+
+@pytest.mark.parametrize("source", ["", "dateutil/"])
+def test_summer_time_neither_hides_another_zone_nor_makes_one(source):
+    def days(start, zone):
+        return table(pd.date_range(start, periods=40, tz=source + zone))
+
+    X = days("2024-03-10", "Europe/Berlin")
+    model = TensorKaczmarzRegressor().fit(X, X)
+    assert len(model.predict(days("2024-07", "Europe/Paris"))) == 40
+    # London's midnight in summer is at the same instant as Berlin's in winter.
+    for start in ("2024-12",) if source else ("2024-12", "2024-07"):
+        with pytest.warns(UsageWarning, match="London.*Berlin"):
+            model.predict(days(start, "Europe/London"))
+    if not source:
+        winter = days("2024-01", "Europe/Berlin")
+        summer = days("2024-07", "Europe/Paris")
+        assert len(model.fit(winter, winter).predict(summer)) == 40
