@@ -68,6 +68,21 @@ def constants(curves: Array) -> Array:
     return np.where(is_constant, low, np.nan)
 
 
+def _scatter(residuals: Array, say: Array, weights: Array) -> Array:
+    """Return the variance of each curve, as that of independent entries would count.
+
+    A heatwave strays further than other days, and for hours at a time. Entries with a
+    correlation r between neighbours count as one in every (1 + r) / (1 - r).
+    """
+    own = np.average(residuals**2, 2, say, keepdims=True)
+    say = say * weights[:, None, None]
+    pooled = np.average(residuals**2, (0, 2), say)[:, None]
+    pairs = np.minimum(say[..., 1:], say[..., :-1])
+    changes = np.average(np.diff(residuals) ** 2, (0, 2), pairs)[:, None]
+    length = divide(4 * pooled, changes, changes > 0) - 1
+    return np.maximum(own, pooled) * length.clip(1, residuals.shape[2])
+
+
 def _mean_curves(values: Array, is_known: Array, weights: Array) -> Array:
     """Return the mean that all samples would have, from values that are 0 in the gaps.
 
@@ -76,17 +91,18 @@ def _mean_curves(values: Array, is_known: Array, weights: Array) -> Array:
     """
     counts = np.tensordot(weights, is_known, 1)
     mean = divide(np.tensordot(weights, values, 1), counts, counts > 0)
-    if is_known.all():
+    if is_known.all() or values.shape[2] == 1:
         return mean
     # The levels are judged mainly where the mean is well known, so one pass is enough.
     say = is_known * counts + np.finfo(float).tiny
     values = values - np.average(values - mean, 2, say, keepdims=True)
     mean = divide(np.tensordot(weights, values * is_known, 1), counts, counts > 0)
-    scatter = np.average((values - mean) ** 2, (0, 2), say * weights[:, None, None])
+    scatter = _scatter(values - mean, say, weights) * is_known
+    scatter = divide(np.tensordot(weights, scatter, 1), counts, counts > 0)
     # The mean curve is taken for a random walk, whose steps its best-known pairs show.
     pairs = np.minimum(counts[:, 1:], counts[:, :-1]) + np.finfo(float).tiny
-    steps = divide((pairs * np.diff(mean) ** 2).sum(1), pairs.sum(1), pairs.any(1))
-    ratio = divide(scatter, steps, steps > 0)[:, None] * weights.mean()
+    steps = np.average(np.diff(mean) ** 2, 1, pairs, keepdims=True)
+    ratio = divide(scatter, steps, steps > 0) * weights.mean()
     doubt = ratio * (divide(1.0, counts, counts > 0) - 1 / weights.sum())
     # Limits of round-off: the second stands for infinity, and must dwarf the first.
     doubt = np.where(counts > 0, doubt.clip(0, 1e6), 1e12)

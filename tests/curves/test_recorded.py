@@ -104,6 +104,20 @@ def test_a_position_that_is_seldom_known_does_no_harm(make, side, n_known):
     assert errors[1] < 1.2 * errors[0]
 
 
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_position_that_is_known_only_in_a_heatwave_keeps_its_usual_mean(side):
+    rng, hours = np.random.default_rng(0), np.linspace(0, np.pi, 48)
+    heat = rng.normal(size=(160, 1, 1))
+    heat[0] = 8
+    X = rng.normal(2 * np.cos(hours) + heat * np.sin(hours) ** 2, 0.02)
+    y, errors = rng.normal(X, 0.02), []
+    for n_known in (0, 1):
+        data = [X[:60].copy(), y[:60].copy()]
+        data[side][n_known:, :, 16:32] = np.nan
+        errors.append(miss(CurveRegressor().fit(*data), X[60:], y[60:]))
+    assert errors[1] < 1.3 * errors[0]
+
+
 def test_the_band_allows_for_a_mean_that_rests_on_one_sample():
     found = []
     for rng in map(np.random.default_rng, range(12)):
