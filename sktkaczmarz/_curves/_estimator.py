@@ -239,7 +239,6 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         A, B, mask = A[is_used], B[is_used], np.zeros(B.shape, bool)
         copies = equal_rows(np.concatenate([A, B], axis=1))
         self._check_known(A, B, copies)
-        labels = copies if groups is None else _group_numbers(groups, X, is_used, B)
         if check_sides(bounds := getattr(estimator, "bounds", None)) and bounds:
             axes = coef_axes(column_names(X), self._X_layout, self._y_layout)
             estimator.bounds = tuple(by_labels(side, axes, "bounds") for side in bounds)
@@ -252,6 +251,13 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
                 counts, noise = noise, np.sqrt(weights.mean() / weights)
             mask[is_used], is_tied = gross_entries(B, counts)
             B = np.where(mask[is_used], np.nan, B)
+            # Two samples are the least with which one can be held out.
+            self._check_known(A, B, copies, 2, "NaN or a gross error")
+        labels = copies
+        if groups is not None:
+            labels = _group_numbers(groups, X, is_used, B)
+            # Copies in different groups may have their gaps filled differently.
+            copies = equal_rows(np.c_[copies, labels])
         A, X_mean, X_scale = standardised(A, weights)
         targets, y_mean, y_scale = standardised(B, weights)
         curves = Curves(A, weights, copies, labels, given, noise)
@@ -308,6 +314,7 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
             return write(values.astype(float_dtype(A)), self._y_layout, like)
 
         mean = self._predicted(filled(curves, self._precision))
+        self._warn_of_unseen(curves, mean)
         if not check_flag(return_std, "return_std"):
             return as_y(mean)
         stages, gaps = Stages(self.estimator_, *self._second), np.isnan(curves)
@@ -348,6 +355,24 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         predicted = mean + scale * stages.predict(curves)
         return np.where(np.isnan(self._constants), predicted, self._constants)
 
+    def _warn_of_unseen(self, curves: Array, predicted: Array) -> None:
+        """Warn if positions that `fit` never had move predictions by three deviations.
+
+        Whatever those truly explain is part of the errors of the fit.
+        """
+        is_unseen = ~self._is_seen.reshape(curves.shape[1:])
+        if np.isnan(curves[:, is_unseen]).all():
+            return
+        padded = filled(np.where(is_unseen, np.nan, curves), self._precision)
+        scale = self._y_units[1]
+        moves = divide(predicted - self._predicted(padded), scale, scale > 0)
+        if np.any(np.mean(moves**2, axis=(0, 2)) > 3**2 * np.mean(self._std**2, 1)):
+            warn(
+                "X has values at positions that were NaN in every sample in fit, and "
+                "they move the predictions far beyond the error bars. The fit cannot "
+                "tell their effect, so set them to NaN here too."
+            )
+
     def _effects(self, columns: Array) -> list[Array]:
         """Return each stage's response to these flat columns, in the caller's units."""
         unit = self._X_units[1][columns // self.coef_.shape[2], None]
@@ -367,7 +392,9 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         seed = resolve_seed(self.estimator.random_state)
         return clone(self.estimator).set_params(random_state=seed)
 
-    def _check_known(self, A: Array, B: Array, copies: Array) -> None:
+    def _check_known(
+        self, A: Array, B: Array, copies: Array, fewest: int = 3, lost: str = "NaN"
+    ) -> None:
         if (count := len(set(copies))) < 3:
             raise ValueError(
                 f"X and y have {count} sample(s) that are distinct and have a weight "
@@ -377,7 +404,7 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         firsts = first_copies(copies)
         for kind, name, curves, layout, least in (
             ("Channel", "X", A, self._X_layout, 1),
-            ("Target", "y", B, self._y_layout, 3),
+            ("Target", "y", B, self._y_layout, fewest),
         ):
             counts = np.sum(~np.isnan(curves[firsts]).all(axis=2), axis=0)
             if counts.min() < least:
@@ -385,8 +412,8 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
                 label = at if labels is None else labels.tolist()[at]
                 others = f" but {counts[at]}" if counts[at] else ""
                 raise ValueError(
-                    f"{kind} {label!r} of {name} is NaN in every sample{others}, so it "
-                    "cannot be fitted. Drop it."
+                    f"{kind} {label!r} of {name} is {lost} in every sample{others}, so "
+                    "it cannot be fitted. Drop it."
                 )
 
     def __sklearn_tags__(self) -> Tags:

@@ -181,6 +181,32 @@ def test_groups_are_routed_and_checked():
             CurveRegressor().fit(X, y, groups=bad)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_samples_with_gaps_may_lie_in_different_groups(seed):
+    rng = np.random.default_rng(seed)
+    X, groups = 1.0 * rng.poisson(0.3, (40, 1, 3)), rng.integers(4, size=40)
+    y = X.repeat(2, axis=1)
+    X[1:, :, 0] = y[0, 0] = np.nan
+    model = CurveRegressor(robust=True).fit(X, y, groups=groups)
+    assert_allclose(model.predict(X)[1:, :, 1:], y[1:, :, 1:], atol=0.4)
+
+
+def test_a_target_that_is_left_with_one_sample_is_named():
+    X, y = np.array([[0.0], [0], [0], [1], [2]]), np.array([1, 1, 1, 1e9, -1e9])
+    with pytest.raises(ValueError, match=r"Target 0 .* gross error in every sample"):
+        CurveRegressor(robust=True).fit(X, y)
+
+
+def test_values_where_the_fit_had_none_get_a_warning_if_they_do_harm():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, 1, 2))
+    padded = np.where([True, False], X, np.nan)
+    model = CurveRegressor().fit(padded, rng.normal(X, 0.3))
+    assert miss(model, padded, X) < 0.8  # Knowing the first position gives 0.71.
+    with pytest.warns(UsageWarning, match="NaN in every sample in fit"):
+        model.predict(X)
+
+
 @pytest.mark.parametrize("base", [0, 5, 10 * np.sin(HOURS)])
 def test_a_robust_fit_keeps_a_target_that_is_mostly_one_value(base):
     rng = np.random.default_rng(0)
