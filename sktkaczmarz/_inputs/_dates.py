@@ -62,7 +62,7 @@ def _start_alike(dates: pd.DatetimeIndex, clock: dict[str, Any]) -> Array:
     if dates.tz and clock["zone"] not in (None, str(dates.tz)):
         try:
             dates = dates.tz_convert(clock["zone"])
-        except (KeyError, ValueError):  # The text of a dateutil zone is not its name.
+        except (KeyError, ValueError):  # Not every zone can be made from its text.
             instants = dates.as_unit("s").asi8 % clock["step"]
             return np.isin(instants, clock["instants"])
     return (_seconds(dates) - clock["first"]) % clock["step"] == 0

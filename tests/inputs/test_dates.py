@@ -1,5 +1,7 @@
 """The dates of the rows: which mistakes they give away, and what stays silent."""
 
+from datetime import timedelta, timezone
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,19 +69,23 @@ def test_curves_that_start_at_another_time(Model):
         model.predict(fold_series(hours[48:], "7D", "drop"))
 
 
-@pytest.mark.parametrize("source", ["", "dateutil/"])
-def test_summer_time_neither_hides_another_zone_nor_makes_one(source):
-    def days(start, zone):
-        return table(pd.date_range(start, periods=40, tz=source + zone))
+def forty_days(start, zone):
+    return table(pd.date_range(start, periods=40, tz=zone))
 
-    X = days("2024-03-10", "Europe/Berlin")
+
+@pytest.mark.parametrize("start", ["2024-01", "2024-03-10"])
+def test_summer_time_neither_hides_another_zone_nor_makes_one(start):
+    X = forty_days(start, "Europe/Berlin")
     model = TensorKaczmarzRegressor().fit(X, X)
-    assert len(model.predict(days("2024-07", "Europe/Paris"))) == 40
+    assert len(model.predict(forty_days("2024-07", "Europe/Paris"))) == 40
     # London's midnight in summer is at the same instant as Berlin's in winter.
-    for start in ("2024-12",) if source else ("2024-12", "2024-07"):
-        with pytest.warns(UsageWarning, match="London.*Berlin"):
-            model.predict(days(start, "Europe/London"))
-    if not source:
-        winter = days("2024-01", "Europe/Berlin")
-        summer = days("2024-07", "Europe/Paris")
-        assert len(model.fit(winter, winter).predict(summer)) == 40
+    with pytest.warns(UsageWarning, match="London.*Berlin"):
+        model.predict(forty_days("2024-07", "Europe/London"))
+
+
+def test_a_zone_whose_name_pandas_does_not_know():
+    X = forty_days("2024-01", timezone(timedelta(hours=1), "Our site"))
+    model = TensorKaczmarzRegressor().fit(X, X)
+    assert len(model.predict(forty_days("2024-01", "Europe/Paris"))) == 40
+    with pytest.warns(UsageWarning, match="UTC.*Our site"):
+        model.predict(forty_days("2024-01", "UTC"))

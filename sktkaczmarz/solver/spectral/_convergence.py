@@ -60,6 +60,11 @@ def _projections(
             yield Projection(system, probes, *entries, basis, scale, floor)
 
 
+def _is_early(plan: Plan, n_steps: int) -> bool:
+    """Tell whether a few strong modes may have taken up most of the steps so far."""
+    return bool(plan.freedom().max() / _MODES_PER_STEP < n_steps < _EARLY_STEPS)
+
+
 def _deciding_steps(plan: Plan, n_steps: int) -> Array:
     """Return the steps of the path whose iterate must converge.
 
@@ -68,8 +73,7 @@ def _deciding_steps(plan: Plan, n_steps: int) -> Array:
     goal seems out of reach, if a wide system may have no noise, and if a few strong
     modes may have taken up the whole run so far.
     """
-    is_early = plan.freedom().max() / _MODES_PER_STEP < n_steps < _EARLY_STEPS
-    if plan.warning is not None or is_early or may_be_clean(plan):
+    if plan.warning is not None or _is_early(plan, n_steps) or may_be_clean(plan):
         return np.full_like(plan.stops, plan.path.last)
     return np.minimum(plan.stops + 1, plan.path.last)
 
@@ -100,7 +104,13 @@ def _converge(
     solved: Array,
     recorder: Recorder,
 ) -> Plan:
+    """Return the first plan that has stopped moving.
+
+    Round-off makes a run find its strong modes again, and meanwhile the answer stands
+    still. So an early plan is returned only once the next checkpoint has confirmed it.
+    """
     before: Projection | None = None
+    still: Plan | None = None
     for modes in projections:
         alpha = settings.penalties(modes.transform)[:, 0]
         plan = under_rule(default_plan(modes, start, alpha), settings, goal, solved)
@@ -109,9 +119,14 @@ def _converge(
             return plan
         if modes.n_steps < _FIRST_CHECKPOINT:
             continue
-        if plan.reaches(solved) or (before and _has_converged(plan, modes, before)):
+        is_still = before and _has_converged(plan, modes, before)
+        if still and is_still:
+            return still
+        if plan.reaches(solved) or (is_still and not _is_early(plan, modes.n_steps)):
             return plan
-        before = modes
+        before, still = modes, plan if is_still else None
+    if still:
+        return still
     if modes.n_steps == settings.max_iter:
         return plan._replace(reason="max_iter", warning=cap_warning(modes.n_steps))
     return plan._replace(

@@ -31,9 +31,11 @@ def test_columns_in_unequal_units(seed, form):
 
 
 @pytest.mark.parametrize("decades", [(2, 4), (2, 3)])
+@pytest.mark.parametrize("seed", [0, 3, 8, 18])
 @pytest.mark.slow
-def test_products_look_past_strong_modes_that_hold_no_signal(decades):
-    Z, coef, noise, mixing = gaussian(0, (700, 200), 200, 700, (200, 200))
+def test_products_look_past_strong_modes_that_hold_no_signal(seed, decades):
+    """With the later seeds, the answer stands still for a while long before its end."""
+    Z, coef, noise, mixing = gaussian(seed, (700, 200), 200, 700, (200, 200))
     scales = np.r_[np.logspace(*decades, 30), np.ones(170)]
     X = Z * scales @ np.linalg.qr(mixing).Q
     assert held_out_score(X, Z @ coef + 0.1 * noise, 400, aslinearoperator) > 0.99
