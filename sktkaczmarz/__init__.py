@@ -16,5 +16,4 @@ __all__ = [
     "estimate_noise",
     "solve",
 ]
-# The second number is at least the format version of pickles.
 __version__ = "1.0.0"

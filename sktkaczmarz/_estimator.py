@@ -13,10 +13,8 @@ from ._base import TensorRegressor
 from ._callbacks import CallbackSupportMixin, observe, with_callbacks
 from ._common import Array, Basis, Data, Seed, check_basis, check_flag, is_lazy, warn
 from ._inputs import (
-    by_labels,
-    coef_axes,
-    column_names,
     hold_alike,
+    labelled_bounds,
     positions_as_given,
     read_weights,
     without_unused,
@@ -534,8 +532,7 @@ class TensorKaczmarzRegressor(CallbackSupportMixin, TensorRegressor):
         """Match labelled bounds to the channels, targets and slices of the data."""
         if settings.bounds is None or self.bounds is None:
             return settings
-        axes = coef_axes(column_names(X), self._X_layout, self._y_layout)
-        sides = [by_labels(side, axes, "bounds") for side in self.bounds]
+        sides = labelled_bounds(self.bounds, X, self._X_layout, self._y_layout)
         return replace(settings, bounds=check_sides(sides))
 
     def _continued(self, settings: Settings) -> Settings:

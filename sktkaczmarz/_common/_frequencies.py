@@ -9,7 +9,7 @@ import scipy.fft
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ._arguments import Array, as_numbers, check_nonnegative
+from ._arguments import Array, as_double, as_numbers, check_nonnegative
 
 Basis = str | ArrayLike
 
@@ -79,6 +79,13 @@ class Transform:
     def real_if_all(self, matrices: Array) -> Array:
         """Drop the imaginary parts if every frequency is real, and so has none."""
         return matrices.real if self.is_real.all() else matrices
+
+    def to_double_matrices(self, tensor: Array) -> Array:
+        """Return matrices in double precision, as real numbers if they all can be."""
+        matrices = self.to_matrices(as_double(tensor))
+        if self.is_real.all():
+            return np.ascontiguousarray(matrices.real)
+        return matrices.astype(complex, copy=False)
 
     def empty_share(self, dtype: np.dtype) -> float:
         """Return the share of a row's squared norm that is round-off at a frequency."""

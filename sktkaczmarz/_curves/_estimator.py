@@ -31,13 +31,11 @@ from .._estimator import TensorKaczmarzRegressor
 from .._inputs import (
     Layout,
     align,
-    by_labels,
     channel_labels,
     check_row_order,
-    coef_axes,
-    column_names,
     flat_pair,
     for_each_feature,
+    labelled_bounds,
     read_weights,
     read_X,
     read_X_like,
@@ -240,8 +238,8 @@ class CurveRegressor(VersionedPickle, RegressorMixin, BaseEstimator):
         copies = equal_rows(np.concatenate([A, B], axis=1))
         self._check_known(A, B, copies)
         if check_sides(bounds := getattr(estimator, "bounds", None)) and bounds:
-            axes = coef_axes(column_names(X), self._X_layout, self._y_layout)
-            estimator.bounds = tuple(by_labels(side, axes, "bounds") for side in bounds)
+            layouts = self._X_layout, self._y_layout
+            estimator.bounds = labelled_bounds(bounds, X, *layouts)
 
         weights = np.ones(len(A)) if given is None else given / given.max()
         noise, is_tied = None, np.isnan(B)

@@ -36,6 +36,7 @@ from ._tensors import (
     for_each_feature,
     hold_alike,
     in_grid_order,
+    labelled_bounds,
     order_entry,
     read_predictions,
     read_tensors,

@@ -37,6 +37,7 @@ from ._dates import clock_of, warn_of_other_clock
 from ._labels import (
     align,
     align_targets,
+    by_labels,
     check_labels,
     column_order,
     labelled_axes,
@@ -93,8 +94,16 @@ def coef_axes(names: Any, X_layout: Layout, y_layout: Layout) -> list[pd.Index |
     return [None if a is None else pd.Index(a) for a in (channels, targets, positions)]
 
 
+def labelled_bounds(
+    bounds: Any, X: Data, X_layout: Layout, y_layout: Layout
+) -> tuple[Any, ...]:
+    """Match both sides of the bounds to the data's channels, targets and slices."""
+    axes = coef_axes(column_names(X), X_layout, y_layout)
+    return tuple(by_labels(side, axes, "bounds") for side in bounds)
+
+
 def system_axes(A: Data, B: Data, n3: int) -> list[pd.Index | None]:
-    """Do the same for `solve`, which takes each axis in the order that it has."""
+    """Return `coef_axes` for `solve`, which takes each axis in its given order."""
     inputs, outputs = ([*labelled_axes(side)[1:], None, None] for side in (A, B))
     return [inputs[0], outputs[0], None] if n3 == 1 else [inputs[0], None, inputs[1]]
 

@@ -1,6 +1,7 @@
 """An estimator that runs a researcher's own generator of iterates."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from itertools import chain, islice, repeat
 from typing import Any, Self
 
@@ -283,7 +284,7 @@ class CustomMethod(TensorRegressor):
         transform, levels = Transform.of(self.basis, A, B), settings.noise_level
         if settings.estimates_noise:
             levels = noise_of(A, B, self.basis, None, False).noise_level
-        scale *= 1.0 if levels is None else levels[0] ** 2 + levels[1] ** 2
+        scale *= replace(settings, noise_level=levels).noise_factor
         floor = transform.per_frequency(self.lambda_floor, "lambda_floor")
         problem = MatrixProblem(A, B, transform, floor, scale, settings.random_state)
         with not_timed():

@@ -57,10 +57,7 @@ class MatrixProblem:
 
     def to_matrices(self, tensor: Array) -> Array:
         """Return a tensor (m, n, n3) as matrices (frequencies, m, n)."""
-        matrices = self._transform.to_matrices(as_double(np.asarray(tensor)))
-        if self._transform.is_real.all():
-            return np.ascontiguousarray(matrices.real)
-        return matrices.astype(complex, copy=False)
+        return self._transform.to_double_matrices(np.asarray(tensor))
 
     def from_matrices(self, matrices: Array) -> Array:
         """Undo `to_matrices`."""

@@ -103,7 +103,8 @@ def measure(tensor: Tensor, weights: Array | None) -> Moments:
 
 
 def _rescale(tensor: Array, mean: Array, scale: Array, is_inverse: bool) -> Array:
-    check_finite(_without_gaps(tensor), "X")
+    if np.isinf(tensor).any():  # Only then is the copy needed, to name the place.
+        check_finite(_without_gaps(tensor), "X")
     mean, scale = mean[:, None], scale[:, None]
     result = tensor * scale + mean if is_inverse else (tensor - mean) / scale
     return result.astype(float_dtype(tensor), copy=False)

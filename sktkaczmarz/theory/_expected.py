@@ -277,10 +277,7 @@ def expected_errors(
     n_steps = _check_steps(max_iter, A, B, transform)
     goals["ls_error"] = t_lstsq(A, B, basis=basis)
 
-    def matrices(tensor: Array) -> Array:
-        spectrum = transform.real_if_all(transform.to_matrices(as_double(tensor)))
-        return spectrum.astype(float if transform.is_real.all() else complex)
-
+    matrices = transform.to_double_matrices
     a, x, norms = matrices(A), matrices(start), energy(as_double(A), axis=(1, 2))
     mass = norms if selection == "norm" and norms.any() else np.ones(len(A))
     energies = energy(a, axis=2)
